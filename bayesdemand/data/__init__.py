@@ -1,0 +1,1 @@
+"""Reading files, formulas, the estimation sample and example data."""

@@ -1,0 +1,83 @@
+"""Checked access to one column of a user's data frame."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.errors import DataError, listing, suggestion
+
+_NUMBER_LIKE = re.compile(r"\s*[-+\u2212(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%€$£)]?\s*")
+
+
+def rows_text(frame: pd.DataFrame | pd.Series, bad: np.ndarray) -> str:
+    """Name the rows where `bad` holds, by the user's labels: ``3 rows (4, 17, 90)``."""
+    labels = frame.index[np.asarray(bad)]
+    return f"row {listing(labels)}" if len(labels) == 1 else f"{len(labels):,} rows ({listing(labels, 5)})"
+
+
+def require_columns(frame: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Raise `DataError` unless each name is exactly one column of `frame`."""
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"data must be a pandas DataFrame, not {type(frame).__name__}. bd.read_table reads a file.")
+    for column in columns:
+        if not isinstance(column, str):
+            raise DataError(f"Columns are given by name, as text, not as {type(column).__name__}.")
+        if column not in frame.columns:
+            raise DataError(
+                f"Column {column!r} is not in the data.{suggestion(column, frame.columns)} "
+                f"The columns are {listing(frame.columns, 15)}."
+            )
+        if not frame.columns.is_unique and (frame.columns == column).sum() > 1:
+            raise DataError(f"The data has more than one column named {column!r}. Rename or drop the copies.")
+
+
+def _number_like(values: pd.Series) -> np.ndarray:
+    codes, levels = pd.factorize(values)
+    return np.array([bool(_NUMBER_LIKE.fullmatch(str(level))) for level in levels] + [True])[codes]
+
+
+def looks_numeric(values: pd.Series) -> bool:
+    """Whether a column of text is mostly numbers, so that treating it as a category would be a guess."""
+    like = _number_like(values)
+    return bool(like.mean() >= 0.5 or values[like].nunique() > 20)
+
+
+def not_numeric(values: pd.Series, otherwise: str = "") -> DataError:
+    """The error for a column that should hold numbers, naming the values that are in the way."""
+    stray = ~_number_like(values)
+    if stray.any():
+        words = listing(map(str, values[stray].unique()), 4)
+        problem = f"holds text, {words}, in {rows_text(values, stray)}. Correct those values or set them to missing"
+    else:
+        problem = f"is stored as {values.dtype}, not as numbers. Convert it, for example with pandas.to_numeric"
+    return DataError(f"Column {values.name!r} {problem}.{otherwise}")
+
+
+def holds_numbers(values: pd.Series) -> bool:
+    """Whether the values are numbers, whatever the dtype says."""
+    if pd.api.types.is_object_dtype(values):
+        return all(isinstance(value, numbers.Number | np.bool_) for value in values.dropna().unique())
+    return bool(pd.api.types.is_numeric_dtype(values))
+
+
+def finite_numbers(frame: pd.DataFrame, column: str) -> np.ndarray:
+    """The column as floats, or a `DataError` that names the rows that are text, missing or infinite."""
+    require_columns(frame, [column])
+    if not holds_numbers(frame[column]):
+        raise not_numeric(frame[column])
+    values = frame[column].to_numpy(dtype=float, na_value=np.nan)
+    if not np.isfinite(values).all():
+        kind, bad = ("infinite", np.isinf(values)) if np.isinf(values).any() else ("missing", np.isnan(values))
+        raise DataError(f"Column {column!r} is {kind} in {rows_text(frame, bad)}. Correct or drop those rows.")
+    return values
+
+
+def require(frame: pd.DataFrame, column: str, ok: np.ndarray, problem: str, remedy: str) -> None:
+    """Raise "Column 'x' <problem> in <rows>. <remedy>" unless `ok` holds in every row."""
+    if not np.all(ok):
+        raise DataError(f"Column {column!r} {problem} in {rows_text(frame, ~ok)}. {remedy}")

@@ -1,0 +1,216 @@
+"""Design matrices from formulas: standardised inside, and re-evaluated at other values of a column."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from bayesdemand import limits
+from bayesdemand.data.columns import (
+    finite_numbers,
+    holds_numbers,
+    looks_numeric,
+    not_numeric,
+    require,
+    require_columns,
+    rows_text,
+)
+from bayesdemand.data.formula import Formula, Usage, usage_of
+from bayesdemand.errors import DataError, listing
+
+INTERCEPT = "Intercept"
+# Weights of the one-sided five-point derivative, exact for polynomials up to degree four.
+_STENCIL = np.array([-25.0, 48.0, -36.0, 16.0, -3.0]) / 12
+
+
+def _typed(frame: pd.DataFrame, usage: Usage, fitting: bool) -> pd.DataFrame:
+    """The columns in the types that formulaic reads as the user means them."""
+    require_columns(frame, usage.columns)
+    typed: dict[str, Any] = {}
+    for name in usage.columns:
+        column = frame[name]
+        if holds_numbers(column):
+            values = finite_numbers(frame, name)
+            # Arithmetic on small integer types overflows; a category keeps its integer labels.
+            typed[name] = values if name in usage.numeric else np.array(column.tolist())
+            continue
+        require(frame, name, column.notna().to_numpy(), "is missing", "Fill in or drop those rows.")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            typed[name] = column.cat.remove_unused_categories().array
+        elif name in usage.numeric and column.dtype.kind in "mM":
+            raise DataError(f"Column {name!r} holds dates. Convert it to a number, or write C({name}).")
+        elif name in usage.numeric and fitting and looks_numeric(column):
+            raise not_numeric(column, f" If it is a category, write C({name}) in the formula.")
+        else:
+            typed[name] = pd.Series(column.to_numpy(dtype=object), dtype=object)
+        if fitting and column.nunique() > limits.MAX_TERMS:
+            raise DataError(
+                f"Column {name!r} has {column.nunique():,} categories, past the limit of {limits.MAX_TERMS:,} terms. "
+                "Merge categories or leave it out."
+            )
+    return pd.DataFrame(typed, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def _materialise(spec: ModelSpec, frame: pd.DataFrame, usage: Usage, fitting: bool) -> tuple[np.ndarray, ModelSpec]:
+    typed = _typed(frame, usage, fitting)
+    for name in usage.stepped if fitting else ():
+        if f"C({name}" in str(spec.formula) and typed[name].nunique() > limits.MAX_TERMS:
+            raise DataError(f"C({name}) would make more than the limit of {limits.MAX_TERMS:,} terms. Merge categories.")
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            built = spec.get_model_matrix(typed, context={})
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        hint = "" if fitting else " New data must use the categories and spline ranges of the estimation data."
+        raise DataError(
+            f"Cannot evaluate the formula on {listing(usage.columns)}: {str(error).strip().rstrip('.')}.{hint}"
+        ) from error
+    matrix, spec = np.asarray(built, dtype=float), built.model_spec
+    if matrix.shape[1] > limits.MAX_TERMS:
+        raise DataError(f"The formula makes {matrix.shape[1]:,} terms, past the limit of {limits.MAX_TERMS:,}.")
+    if not np.isfinite(matrix).all():
+        finite = np.isfinite(matrix)
+        bad = int(np.argmin(finite.all(axis=0)))
+        term = next(term for term, positions in spec.term_indices.items() if bad in positions)
+        raise DataError(
+            f"The term {spec.column_names[bad]!r} is not finite in {rows_text(frame, ~finite[:, bad])}. A log needs "
+            f"positive values of {listing(usage_of([term]).columns)}: correct or drop those rows, or do not take the log."
+        )
+    return matrix, spec
+
+
+def _spec(terms: Any) -> ModelSpec:
+    return ModelSpec(formula=terms, output="numpy", na_action="ignore")
+
+
+def outcome_values(formula: Formula, frame: pd.DataFrame) -> np.ndarray:
+    """The formula's left-hand side as finite floats."""
+    if formula.outcome in formula.outcome_usage.columns:
+        return finite_numbers(frame, str(formula.outcome))
+    matrix, _ = _materialise(_spec(formula.lhs), frame, formula.outcome_usage, fitting=True)
+    if matrix.shape[1] != 1:
+        raise DataError(f"The outcome {formula.outcome!r} must be one numeric column.")
+    return matrix[:, 0]
+
+
+def dependent_terms(gram: np.ndarray, terms: Sequence[str]) -> list[str]:
+    """The terms of one exact linear dependence among columns with this cross-product; empty if none."""
+    scale = np.sqrt(np.diag(gram))
+    if not scale.all():
+        return [terms[int(np.argmin(scale))]]
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    if values[0] > 1e-11:
+        return []
+    loadings = np.abs(vectors[:, values <= 1e-11]).max(axis=1)
+    return [term for term, loading in zip(terms, loadings, strict=True) if loading > 1e-4]
+
+
+def check_rank(matrix: np.ndarray, terms: Sequence[str], among: str = "") -> np.ndarray:
+    """Refuse collinear terms, by name. Return the matrix's mean cross-product.
+
+    Parameters
+    ----------
+    among
+        Which rows these are, for the message, such as " among buyers".
+    """
+    if len(matrix) <= len(terms):
+        raise DataError(f"There are {len(terms)} terms but only {len(matrix)} rows{among}. Drop terms or add data.")
+    gram = matrix.T @ matrix / len(matrix)
+    involved = [term for term in dependent_terms(gram, terms) if term != INTERCEPT]
+    if len(involved) == 1:
+        raise DataError(f"The term {involved[0]!r} is constant{among}. Drop it, or merge it with another category.")
+    if involved:
+        raise DataError(f"The terms {listing(involved)} are collinear{among}. Drop one of them.")
+    return gram
+
+
+def standardise(matrix: np.ndarray, terms: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Centre (if there is an intercept) and scale the columns in place. Return the centres and scales."""
+    centre, scale = np.zeros(len(terms)), np.ones(len(terms))
+    if INTERCEPT in terms:
+        # Not the mean, for a constant column: that must come out as exact zeros.
+        centre = np.where(np.ptp(matrix, axis=0) > 0, matrix.mean(axis=0), matrix[0])
+        centre[list(terms).index(INTERCEPT)] = 0.0
+        matrix -= centre
+    size = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
+    scale[size > 0] = size[size > 0]
+    matrix /= scale
+    return centre, scale
+
+
+class Design:
+    """The right-hand side of a formula on the estimation sample.
+
+    Attributes
+    ----------
+    terms
+        The name of each column.
+    matrix
+        ``(columns - centre) / scale``. Every method returns columns in these units.
+    """
+
+    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+        self.formula = formula
+        matrix, self._spec = _materialise(_spec(formula.rhs), frame, formula.regressors, fitting=True)
+        self.terms = [str(name) for name in self._spec.column_names]
+        self.matrix = np.require(matrix, requirements=["C", "W"])
+        self.centre, self.scale = standardise(self.matrix, self.terms)
+        self._frame = frame
+        self._numbers = [name for name in formula.regressors.numeric if holds_numbers(frame[name])]
+
+    def at(self, frame: pd.DataFrame) -> np.ndarray:
+        """The matrix for other rows."""
+        if frame is self._frame:
+            return self.matrix
+        for name in self._numbers:
+            finite_numbers(frame, name)
+        return (_materialise(self._spec, frame, self.formula.regressors, False)[0] - self.centre) / self.scale
+
+    def _terms_with(self, column: str) -> list[Any]:
+        return [term for term in self._spec.terms if column in usage_of([term]).columns]
+
+    def positions(self, column: str) -> np.ndarray:
+        """Where the terms that use `column` are in the matrix."""
+        indices = self._spec.term_indices
+        return np.array([k for term in self._terms_with(column) for k in indices[term]], dtype=int)
+
+    def moved(self, frame: pd.DataFrame, column: str, values: np.ndarray) -> np.ndarray:
+        """The columns at `positions`, with `column` set to `values`."""
+        positions, terms = self.positions(column), self._terms_with(column)
+        if [self.terms[k] for k in positions] == [column]:
+            matrix = np.asarray(values, dtype=float)[:, None]
+        elif not terms:
+            matrix = np.empty((len(frame), 0))
+        else:
+            usage = usage_of(terms)
+            changed = frame[usage.columns].copy()
+            changed[column] = values
+            matrix = _materialise(self._spec.subset(terms), changed, usage, fitting=False)[0]
+        return (matrix - self.centre[positions]) / self.scale[positions]
+
+    def slope(self, frame: pd.DataFrame, column: str) -> np.ndarray:
+        """The derivative by `column` of the columns at `positions`.
+
+        Formulaic's transforms are NumPy code, outside the graph, so these come from a five-point rule:
+        exact for polynomials up to degree four, and good to about 1e-11 for logs.
+        """
+        if column in self.formula.regressors.stepped:
+            raise DataError(
+                f"Column {column!r} enters the formula through a category or a comparison, so demand has no "
+                "derivative by it. Use a finite change, or a smooth term such as a spline."
+            )
+        positions = self.positions(column)
+        if [self.terms[k] for k in positions] == [column]:
+            return np.full((len(frame), 1), 1 / self.scale[positions[0]])
+        values, sample = finite_numbers(frame, column), finite_numbers(self._frame, column)
+        size = np.minimum(sample.std(), values) if min(sample.min(), values.min()) > 0 else sample.std()
+        # Step toward the middle of the data, where splines are defined.
+        step = 1e-3 * size * np.where(values > (sample.min() + sample.max()) / 2, -1.0, 1.0)
+        total = sum(weight * self.moved(frame, column, values + k * step) for k, weight in enumerate(_STENCIL))
+        return total / step[:, None]

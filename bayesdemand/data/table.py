@@ -1,0 +1,134 @@
+"""The estimation sample: one row mask for all columns, with weights and clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.data.columns import finite_numbers, require, require_columns, rows_text
+from bayesdemand.errors import (
+    BayesDemandWarning,
+    DataError,
+    DroppedRowsWarning,
+    InferenceWarning,
+    check_option,
+)
+
+_FEW_CLUSTERS = 20
+# From pandas 3 a shallow copy is safe from the user's later edits.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+class Table:
+    """The rows of the user's data that are complete in every column that the model uses.
+
+    Parameters
+    ----------
+    columns
+        Columns in which a missing value drops the row.
+    optional
+        Columns that the model uses and that may hold missing values.
+
+    Attributes
+    ----------
+    frame
+        The rows kept, with all the user's columns.
+    columns
+        The columns that the model uses.
+    weights, clusters
+        Per kept row: the sampling weight, and the cluster's code from zero. None if not asked for.
+    cautions
+        Warnings for the model to pass on.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        columns: Iterable[str],
+        *,
+        optional: Iterable[str] = (),
+        weights: str | None = None,
+        cluster: str | None = None,
+        missing: str = "drop",
+    ) -> None:
+        check_option("missing", missing, ["drop", "raise"])
+        needed = [*columns, *(name for name in (weights, cluster) if name is not None)]
+        require_columns(data, [*needed, *optional])
+        needed = list(dict.fromkeys(needed))
+        self.columns = list(dict.fromkeys([*needed, *optional]))
+        self.cautions: list[BayesDemandWarning] = []
+        self.rows_given = len(data)
+        self.frame = self._complete(data, needed, missing)
+        self.weights = None if weights is None else self._weights(weights)
+        self.clusters = None if cluster is None else self._clusters(cluster)
+        self._also_used: list[str] = []
+
+    def _complete(self, data: pd.DataFrame, needed: list[str], missing: str) -> pd.DataFrame:
+        if len(data) == 0:
+            raise DataError("The data has no rows. Check the file, or the filter that made it.")
+        gaps = data[needed].isna()
+        incomplete = gaps.any(axis=1).to_numpy()
+        if not incomplete.any():
+            return data.copy(deep=not _COPY_ON_WRITE)
+        counts = ", ".join(f"{column!r}: {count:,}" for column, count in gaps.sum().items() if count)
+        if missing == "raise":
+            raise DataError(
+                f"Values are missing in {rows_text(data, incomplete)}; by column, {counts}. "
+                "Fill them in, or pass missing='drop'."
+            )
+        if incomplete.all():
+            raise DataError(f"Every row has a missing value; by column, {counts}. Leave out the emptiest column.")
+        self.cautions.append(
+            DroppedRowsWarning(
+                f"Dropped {incomplete.sum():,} of {len(data):,} rows with missing values; by column, {counts}."
+            )
+        )
+        return data[~incomplete]
+
+    def _weights(self, column: str) -> np.ndarray:
+        weights = self.numbers(column)
+        remedy = "Sampling weights must be positive: correct them, or drop those rows."
+        require(self.frame, column, weights > 0, "has a zero or negative weight", remedy)
+        return weights
+
+    def _clusters(self, column: str) -> np.ndarray:
+        codes, levels = pd.factorize(self.frame[column])
+        if len(levels) < 2:
+            raise DataError(f"Column {column!r} has one cluster only. Cluster by something finer, or not at all.")
+        if len(levels) < _FEW_CLUSTERS:
+            self.cautions.append(
+                InferenceWarning(
+                    f"Column {column!r} has only {len(levels)} clusters. With fewer than {_FEW_CLUSTERS}, clustered "
+                    "intervals are usually too narrow. Cluster at a finer level if that is defensible."
+                )
+            )
+        return codes
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def numbers(self, column: str) -> np.ndarray:
+        """The column as finite floats."""
+        return finite_numbers(self.frame, column)
+
+    def groups(self, by: str | Sequence[str]) -> tuple[np.ndarray, pd.Index]:
+        """Each row's group as a code, and the groups' sorted labels. Saved results then keep these columns."""
+        names = [by] if isinstance(by, str) else list(by)
+        require_columns(self.frame, names)
+        for name in names:
+            present = self.frame[name].notna().to_numpy()
+            require(self.frame, name, present, "is missing", "Give those rows a group of their own to group by it.")
+        self._also_used += names
+        grouped = self.frame[names].reset_index(drop=True).groupby(names, observed=True)
+        labels = grouped.size().index
+        if isinstance(labels, pd.CategoricalIndex):
+            labels = pd.Index(labels.tolist(), name=labels.name)
+        return grouped.ngroup().to_numpy(), labels
+
+    def stored(self, more: Sequence[str] = ()) -> pd.DataFrame:
+        """The columns that a saved result keeps."""
+        more = [more] if isinstance(more, str) else more
+        require_columns(self.frame, more)
+        return self.frame[list(dict.fromkeys([*self.columns, *self._also_used, *more]))]

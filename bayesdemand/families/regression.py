@@ -1,0 +1,229 @@
+"""One equation of a model: coefficients on a design, a response, and the stages that fit them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.design import INTERCEPT, check_rank, dependent_terms
+from bayesdemand.errors import DataError, listing
+from bayesdemand.families.responses import RESPONSES, Binary, Linear, Lognormal
+from bayesdemand.graph import Graph, Likelihood, Quantity, Stage, data, index
+
+# The prior s.d. of a term's effect, in units of the outcome's scale, per s.d. of the part of the term
+# that the other terms do not explain.
+_PRIOR_SD = 2.5
+
+
+class Columns(Protocol):
+    """A standardised design: ``matrix = (columns - centre) / scale``."""
+
+    terms: list[str]
+    matrix: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+
+@dataclass(frozen=True)
+class Control:
+    """A regressor that depends on other parameters, such as a first-stage residual.
+
+    Attributes
+    ----------
+    values
+        Its symbolic value in each row of the equation: among buyers, for an amount.
+    scale
+        Its rough size, from the data.
+    """
+
+    label: str
+    values: TensorVariable
+    scale: float
+
+
+class Regression:
+    """Add one equation to `graph`.
+
+    Parameters
+    ----------
+    y
+        The outcome in the rows `subset`, or in all rows.
+    family
+        A key of `RESPONSES`.
+    outcome, among
+        The outcome's name, and which rows `subset` holds (" among buyers"), for messages.
+    estimate
+        False adds the parameters only; the caller then writes the stages and the likelihood.
+
+    Attributes
+    ----------
+    eta
+        The linear predictor in the equation's rows.
+    stage
+        The stage that fits the coefficients.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        name: str,
+        design: Columns,
+        y: np.ndarray,
+        family: str,
+        *,
+        outcome: str,
+        subset: np.ndarray | None = None,
+        among: str = "",
+        controls: Sequence[Control] = (),
+        estimate: bool = True,
+    ) -> None:
+        self.graph, self.name, self.design, self.subset, self.outcome = graph, name, design, subset, outcome
+        self.family, self.controls = family, controls
+        if np.ptp(y) == 0:
+            raise DataError(f"Column {outcome!r} is constant{among}, so there is nothing to explain. Check the column.")
+        self.matrix = design.matrix if subset is None else design.matrix[subset]
+        gram = check_rank(self.matrix, design.terms, among)
+        self.response = RESPONSES[family](y)
+        if isinstance(self.response, Binary):
+            self._check_single_terms(y)
+        self._add_parameters(gram)
+        self.eta = self.predictor(self.matrix, [control.values for control in controls])
+        if estimate:
+            self._add_stages()
+
+    def _add_parameters(self, gram: np.ndarray) -> None:
+        design, response = self.design, self.response
+        self.terms = [*design.terms, *(control.label for control in self.controls)]
+        self._intercept = design.terms.index(INTERCEPT) if INTERCEPT in design.terms else None
+        labels, loc = list(self.terms), np.zeros(len(self.terms))
+        scale = response.unit / np.array([*design.scale, *(control.scale for control in self.controls)])
+        inverse, start = np.linalg.inv(gram), np.zeros(len(labels))
+        if self._intercept is None:
+            # Whatever stands in for the intercept has to carry the outcome's level.
+            start[: len(gram)] = inverse @ self.matrix.mean(axis=0) * response.level / response.unit
+        else:
+            labels[self._intercept], loc[self._intercept] = "Intercept at means", response.level
+        prior_sd = _PRIOR_SD * np.sqrt([*np.diag(inverse), *[4.0] * len(self.controls)])
+        self.block = self.graph.parameters(
+            self.name, labels, prior_sd=prior_sd, prior_mean=start, loc=loc, scale=scale, start=start
+        )
+        self._level, self._unit = data(loc.sum()), data(response.unit)
+        self.dispersion_block = self.log_dispersion = None
+        if response.dispersion is not None:
+            self.dispersion_block = self.graph.parameters(
+                f"{self.name}_dispersion", [f"log_{response.dispersion}"], prior_sd=_PRIOR_SD, loc=response.log_dispersion
+            )
+            self.log_dispersion = self.dispersion_block.value[0]
+
+    def _add_stages(self) -> None:
+        graph, response, eta = self.graph, self.response, self.eta
+        pearson, variance = response.pearson(eta), None
+        if pearson is not None:
+            total = (graph.rows.weight_of(self.subset) * pt.sqr(pearson)).sum()
+            variance = total / data(float(len(self.matrix) - len(self.terms)))
+        self.stage = graph.add_stage(
+            Stage(
+                self.name,
+                [self.block],
+                response.objective(eta),
+                self.subset,
+                expected=response.expected(eta, disconnected_grad(eta)),
+                expected_across=True,
+                dispersion=variance,
+                verify=self.check_separation if isinstance(response, Binary) else None,
+            )
+        )
+        loglik = self.stage.objective
+        if self.dispersion_block is not None:
+            loglik, solution = response.loglik(eta, self.log_dispersion), None
+            if isinstance(response, Linear):
+                solution = 0.5 * pt.log(graph.rows.average(pt.sqr(pearson), self.subset))[None]
+            graph.add_stage(
+                Stage(self.dispersion_block.name, [self.dispersion_block], loglik, self.subset, solution=solution)
+            )
+        graph.add_likelihood(Likelihood(self.name, loglik, self.subset, working=response.working))
+
+    def predictor(self, matrix: np.ndarray, controls: Sequence[TensorVariable] = ()) -> TensorVariable:
+        """The linear predictor for rows of the standardised design, with their values of the controls."""
+        raw, size = self.block.raw, len(self.design.terms)
+        eta = index(data(matrix), raw[:size] if self.controls else raw)
+        for k, (control, values) in enumerate(zip(self.controls, controls, strict=True), start=size):
+            eta += index(data(np.full((len(matrix), 1), 1 / control.scale)), raw[k : k + 1]) * values
+        return self._level + (self._unit * eta if isinstance(self.response, Linear) else eta)
+
+    def change(self, positions: np.ndarray, columns: np.ndarray) -> TensorVariable:
+        """The change in the predictor when the terms at `positions` change by `columns`: (..., terms)."""
+        flat = data(columns.reshape(int(np.prod(columns.shape[:-1])), len(positions)))
+        return pt.reshape(pt.dot(flat, self._unit * self.block.raw[data(positions)]), data(columns.shape[:-1]), ndim=columns.ndim - 1)
+
+    def retransformation(self, method: str = "smearing") -> TensorVariable:
+        """The factor that takes ``response.mean`` to the outcome's mean: one, except for the lognormal."""
+        if not isinstance(self.response, Lognormal):
+            return pt.as_tensor(np.float64(1.0))
+        if method == "normal":
+            return pt.exp(0.5 * pt.exp(2 * self.log_dispersion))
+        return self.graph.rows.average(pt.exp(self.response.residual(self.eta)), self.subset)
+
+    def dispersion(self) -> TensorVariable:
+        """The error s.d. or the gamma shape; one if the response has neither."""
+        return pt.as_tensor(np.float64(1.0)) if self.log_dispersion is None else pt.exp(self.log_dispersion)
+
+    def coefficients(self) -> Quantity:
+        """The coefficients in the user's units, with the centring undone."""
+        uncentre = np.eye(len(self.terms))
+        if self._intercept is not None:
+            uncentre[self._intercept, : len(self.design.terms)] -= self.design.centre
+        labels = pd.MultiIndex.from_product([[self.name], self.terms], names=["equation", "term"])
+        return Quantity(self.graph, pt.dot(data(uncentre), self.block.value), labels, "coefficients")
+
+    def _separated(self, terms: Sequence[str]) -> DataError:
+        return DataError(
+            f"Perfect separation: {listing(terms)} can tell for certain, in some rows, whether {self.outcome!r} is "
+            "zero, so no finite estimate exists. Drop the term, merge its category with another, or drop those rows."
+        )
+
+    def _check_single_terms(self, y: np.ndarray) -> None:
+        if INTERCEPT not in self.design.terms:
+            return
+        ones, zeros = self.matrix[y > 0], self.matrix[y == 0]
+        apart = (ones.min(axis=0) >= zeros.max(axis=0)) | (ones.max(axis=0) <= zeros.min(axis=0))
+        if terms := [term for term, bad in zip(self.design.terms, apart, strict=True) if bad and term != INTERCEPT]:
+            raise self._separated(terms)
+
+    def check_separation(self, theta: np.ndarray, weights: np.ndarray) -> None:
+        """Under separation the rows that are still uncertain at the optimum cannot identify every term."""
+        assert isinstance(self.response, Binary)
+        if ("predictor", self) not in self.graph.cache:
+            self.graph.cache["predictor", self] = self.graph.function([self.eta])
+        uncertain = np.abs(self.graph.cache["predictor", self](theta)[0]) < self.response.certain
+        if uncertain.all():
+            return
+        rest = self.matrix[uncertain & ((weights if self.subset is None else weights[self.subset]) > 0)]
+        if len(rest) <= len(self.design.terms):
+            size = np.abs(theta[self.block.span])
+            involved = [term for term, each in zip(self.terms, size, strict=True) if each > 0.1 * size.max()]
+        else:
+            involved = dependent_terms(rest.T @ rest, self.design.terms)
+        if involved:
+            raise self._separated([term for term in involved if term != INTERCEPT] or involved)
+
+
+def coefficients_of(equations: Sequence[Regression]) -> Quantity:
+    return Quantity.stack([equation.coefficients() for equation in equations], "coefficients")
+
+
+def dispersions_of(equations: Sequence[Regression]) -> Quantity | None:
+    """Each equation's error s.d. or shape, indexed like the coefficients."""
+    having = [equation for equation in equations if equation.dispersion_block is not None]
+    if not having:
+        return None
+    pairs = [(f"{equation.name}_dispersion", equation.response.dispersion) for equation in having]
+    labels = pd.MultiIndex.from_tuples(pairs, names=["equation", "term"])
+    return Quantity(having[0].graph, pt.stack([equation.dispersion() for equation in having]), labels, "dispersion")

@@ -1,0 +1,188 @@
+"""Two-part demand: whether a household buys, and how much if it does."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import scipy.special
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.columns import require
+from bayesdemand.data.design import Design, outcome_values
+from bayesdemand.data.formula import Formula
+from bayesdemand.data.table import Table
+from bayesdemand.errors import DataError, check_option
+from bayesdemand.families.base import Priors
+from bayesdemand.families.demand import Demand, Points
+from bayesdemand.families.price import Price
+from bayesdemand.families.price_response import PriceResponse
+from bayesdemand.families.regression import Control, Regression, coefficients_of, dispersions_of
+from bayesdemand.graph import Graph, Outcome, Quantity, data
+
+LINKS, AMOUNTS = ("logit", "probit"), ("lognormal", "exponential", "gamma")
+
+
+def check_amounts(frame: pd.DataFrame, name: str, y: np.ndarray) -> None:
+    """Refuse an outcome that is not zeros and positive amounts."""
+    require(frame, name, y >= 0, "is negative", "Amounts must be zero or more: correct or drop those rows.")
+    if not y.any():
+        raise DataError(f"Column {name!r} has no buyers: it is zero in every row. Check the column and the sample.")
+    if y.all():
+        raise DataError(
+            f"Column {name!r} has no zeros, so there is no participation to model. Include the non-buyers as zeros "
+            "(not as missing values), or use a one-part regression."
+        )
+
+
+def add_two_parts(
+    graph: Graph,
+    y: np.ndarray,
+    designs: Sequence[Design],
+    families: Sequence[str],
+    *,
+    outcome: str,
+    names: Sequence[str] = ("participation", "amount"),
+    controls: Sequence[Control] = (),
+) -> tuple[Regression, Regression]:
+    """Add the participation and amount equations, and the outcome that they simulate together."""
+    buyers = np.flatnonzero(y > 0)
+    among_buyers = [Control(each.label, each.values[data(buyers)], each.scale) for each in controls]
+    bought = Regression(graph, names[0], designs[0], (y > 0) * 1.0, families[0], outcome=outcome, controls=controls)
+    amount = Regression(
+        graph,
+        names[1],
+        designs[1],
+        y[buyers],
+        families[1],
+        outcome=outcome,
+        subset=buyers,
+        among=" among buyers",
+        controls=among_buyers,
+    )
+
+    def draw(rng: np.random.Generator, index: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return np.where(bought.response.draw(rng, index, dispersion), amount.response.draw(rng, eta, dispersion), 0.0)
+
+    everyone: TensorVariable = amount.predictor(designs[1].matrix, [each.values for each in controls])
+    graph.outcomes.append(Outcome(outcome, y, [bought.eta, everyone, amount.dispersion()], draw))
+    return bought, amount
+
+
+class TwoPart(PriceResponse):
+    r"""Demand with many zeros: :math:`E[y] = \Lambda(x'b_1) \, \mu(x'b_2)`.
+
+    Parameters
+    ----------
+    formula
+        The amount bought, zeros included, on its regressors: ``"bottles ~ np.log(price) + C(size)"``.
+    data
+        One row per household, or per household and period.
+    price, log_price
+        The column that holds the price, or the one that holds its log. The formula may transform it.
+    participation
+        The link :math:`\Lambda` of the chance of buying.
+    amount
+        The amount among buyers: least squares on logs, nonlinear least squares, or a gamma GLM.
+    participation_formula
+        Other regressors for the first part, as a right-hand side.
+    retransformation
+        How a lognormal amount returns to levels: Duan's smearing, or :math:`\exp(\sigma^2/2)`.
+        Elasticities do not depend on it.
+    weights, cluster
+        Columns of sampling weights and of clusters.
+    missing
+        Drop incomplete rows with a warning, or raise an error.
+    priors
+        Overrides of ``model.priors``, such as ``{"amount:price": bd.Normal(-1, 0.5)}``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        price: str | None = None,
+        log_price: str | None = None,
+        participation: Literal["logit", "probit"] = "logit",
+        amount: Literal["lognormal", "exponential", "gamma"] = "lognormal",
+        participation_formula: str | None = None,
+        retransformation: Literal["smearing", "normal"] = "smearing",
+        weights: str | None = None,
+        cluster: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        priors: Priors | None = None,
+    ) -> None:
+        check_option("participation", participation, LINKS)
+        check_option("amount", amount, AMOUNTS)
+        check_option("retransformation", retransformation, ("smearing", "normal"))
+        self._price, second = Price.named(price, log_price), Formula(formula)
+        first = second if participation_formula is None else Formula(participation_formula, needs_outcome=False)
+        outcome = str(second.outcome)
+        if first.outcome not in (None, outcome):
+            raise DataError(f"participation_formula explains whether {outcome!r} is positive. Leave its left side out.")
+        columns = [*second.columns, *first.columns, self._price.column]
+        super().__init__(Table(data, columns, weights=weights, cluster=cluster, missing=missing), priors)
+
+        y = outcome_values(second, self.data)
+        check_amounts(self.data, outcome, y)
+        cautions = self._price.check(self.data, [first, second])
+        design = Design(second, self.data)
+        designs = [design if first is second else Design(first, self.data), design]
+        for caution in cautions:
+            self.caution(caution)
+        self._equations = add_two_parts(self.graph, y, designs, (participation, amount), outcome=outcome)
+        self._demand = Demand(list(zip(self._equations, designs, strict=True)), retransformation)
+        self._buyers = int(np.count_nonzero(y))
+
+    def describe(self) -> dict[str, str]:
+        chosen = self.specification
+        facts = {"Formula": chosen["formula"]}
+        if chosen["participation_formula"]:
+            facts["Participation formula"] = chosen["participation_formula"]
+        facts["Parts"] = f"{chosen['participation']} participation, {chosen['amount']} amount"
+        return {**facts, **super().describe(), "Buyers": f"{self._buyers:,} ({self._buyers / len(self.data):.1%})"}
+
+    def coefficients(self) -> Quantity:
+        return coefficients_of(self._equations)
+
+    def auxiliary(self) -> Quantity | None:
+        return dispersions_of(self._equations)
+
+    def prediction(self, data: pd.DataFrame) -> Quantity:
+        expected = self._demand.level(Points(data)) * self._demand.factor()
+        return Quantity(self.graph, expected, data.index, "expected demand")
+
+    @staticmethod
+    def simulate(
+        n: int = 2000,
+        *,
+        participation: Sequence[float] = (1.5, -0.8, 0.5),
+        amount: Sequence[float] = (1.5, -0.4, 0.3),
+        link: Literal["logit", "probit"] = "logit",
+        family: Literal["lognormal", "gamma"] = "lognormal",
+        dispersion: float = 0.6,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Simulated households for ``"quantity ~ price + income"``.
+
+        The price is uniform from 1 to 3 and income is standard normal.
+
+        Parameters
+        ----------
+        participation, amount
+            Each part's coefficients: intercept, price, income.
+        dispersion
+            The s.d. of the log amount, or the coefficient of variation of a gamma amount.
+        """
+        check_option("link", link, LINKS)
+        check_option("family", family, ("lognormal", "gamma"))
+        rng = np.random.default_rng(seed)
+        price, income = rng.uniform(1, 3, n), rng.standard_normal(n)
+        x = np.column_stack([np.ones(n), price, income])
+        chance = (scipy.special.expit if link == "logit" else scipy.special.ndtr)(x @ participation)
+        noise = rng.lognormal(0, dispersion, n) if family == "lognormal" else rng.gamma(dispersion**-2, dispersion**2, n)
+        quantity = (rng.random(n) < chance) * np.exp(x @ amount) * noise
+        return pd.DataFrame({"quantity": quantity, "price": price, "income": income})

@@ -1,0 +1,56 @@
+"""Every difference between the two stacks: PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its successor on import.
+    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+    import arviz
+    import pymc
+    import pytensor
+
+__all__ = ["arviz", "pymc", "pytensor"]
+
+# The old stack probes for a C BLAS and warns. Nothing here compiles C.
+warnings.filterwarnings("ignore", message="PyTensor could not link to a BLAS")
+
+
+def nutpie_group(trace: Any, name: str) -> xr.Dataset:
+    """One group of nutpie's result, which is an `InferenceData` or a `DataTree`."""
+    group = trace[name]
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def chain_statistics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bulk ESS, tail ESS and rank-normalised R-hat of a (chain, draw, value) array."""
+    dataset = xr.Dataset({"x": (("chain", "draw", "value"), draws)})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        bulk = arviz.ess(dataset, method="bulk")["x"].to_numpy()
+        tail = arviz.ess(dataset, method="tail", prob=(0.05, 0.95))["x"].to_numpy()
+        if len(draws) == 1:
+            # One chain can still be compared with itself, half against half.
+            half = draws.shape[1] // 2
+            dataset = xr.Dataset({"x": (dataset["x"].dims, draws[0, : 2 * half].reshape(2, half, -1))})
+        return bulk, tail, arviz.rhat(dataset)["x"].to_numpy()
+
+
+def smooth_importance_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed, normalised importance weights and the tail shape k."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if arviz.__version__.startswith("0."):
+            log_weights, shape = arviz.psislw(log_ratios.copy())
+        else:
+            from arviz_stats.base import array_stats
+
+            # This version takes a log-likelihood and negates it.
+            log_weights, shape = array_stats.psislw(-log_ratios)
+    weights = np.exp(log_weights - np.max(log_weights))
+    return weights / weights.sum(), float(shape)

@@ -1,0 +1,256 @@
+"""A PyMC model with the stages that estimate it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.errors import DataError, listing, suggestion
+from bayesdemand.graph.compat import pymc as pm
+from bayesdemand.graph.functions import data
+from bayesdemand.graph.parameters import Block, Normal
+from bayesdemand.graph.program import evaluator
+from bayesdemand.graph.rows import Rows
+from bayesdemand.graph.structure import variables_between
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """``matrix @ raw >= lower`` on a stage's raw parameters. Its start must lie strictly inside."""
+
+    matrix: np.ndarray
+    lower: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One step of the fit: maximise the weighted sum of `objective` over `blocks`.
+
+    Other parameters stay where earlier stages left them. If a later stage names the same blocks, this
+    one only gives it a start.
+
+    Attributes
+    ----------
+    objective
+        One term per row, on the scale of a log-likelihood, without the weights.
+    subset
+        The positions of the rows that have a term, if not all do.
+    expected
+        The objective with the outcome replaced by its fitted mean, held fixed by ``disconnected_grad``.
+        Its curvature is the expected information, which classical errors and the optimiser then use.
+    expected_across
+        Use `expected`, too, for the response of this stage to earlier ones.
+    dispersion
+        The factor on the inverse information in classical errors, such as a residual variance.
+    solution
+        The maximiser in closed form, in raw units, for a stage that has one.
+    starts
+        More raw starting vectors. The best optimum is kept, and a warning says if they disagree.
+    verify
+        Called with all the parameters and the weights after the stage is fitted; raises `DataError` if
+        the data cannot identify it.
+    """
+
+    name: str
+    blocks: Sequence[Block]
+    objective: TensorVariable
+    subset: np.ndarray | None = None
+    expected: TensorVariable | None = None
+    expected_across: bool = False
+    dispersion: TensorVariable | None = None
+    solution: TensorVariable | None = None
+    constraints: Constraints | None = None
+    starts: Sequence[np.ndarray] = ()
+    verify: Callable[[np.ndarray, np.ndarray], None] | None = None
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the stage's parameters lie in the vector of all parameters."""
+        return np.concatenate([np.arange(block.span.start, block.span.stop) for block in self.blocks])
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Per-row log-likelihood terms, with any latent variables integrated out.
+
+    Attributes
+    ----------
+    subset
+        The positions of the rows that have a term, if not all do.
+    given_latents
+        The terms conditional on latent variables, for the sampler. Sampling weights cannot be applied
+        to these, so leave this out when the rows are weighted.
+    working
+        Why this is not the data's true likelihood, if it is not. The posterior is then adjusted.
+    """
+
+    name: str
+    terms: TensorVariable
+    subset: np.ndarray | None = None
+    given_latents: TensorVariable | None = None
+    working: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An observed variable, and how to simulate it.
+
+    Attributes
+    ----------
+    observed
+        One value per row, or one per row and entry of `columns`.
+    draw
+        ``draw(rng, *values of parameters)`` returns an array like `observed`.
+    """
+
+    name: str
+    observed: np.ndarray
+    parameters: Sequence[TensorVariable]
+    draw: Callable[..., np.ndarray]
+    columns: Sequence[str] | None = None
+
+
+class Graph:
+    """What a family hands to inference: a `pymc.Model`, its ordered stages and its outcomes.
+
+    Attributes
+    ----------
+    blocks
+        The parameters, in order.
+    penalties
+        Vectors of log-prior terms beyond the blocks' normal priors.
+    latents
+        The length of each standard normal vector that only the sampler sees.
+    recorded
+        Functions of the latents that ``sample(latents=True)`` stores, with their labels by dimension.
+    identity
+        Equal for two graphs built from the same specification and data.
+    """
+
+    def __init__(self, rows: Rows, priors: Mapping[str, Normal] | None = None) -> None:
+        self.rows = rows
+        self.pymc = pm.Model(model=None)
+        self.blocks: list[Block] = []
+        self.stages: list[Stage] = []
+        self.likelihoods: list[Likelihood] = []
+        self.penalties: list[TensorVariable] = []
+        self.outcomes: list[Outcome] = []
+        self.latents: dict[TensorVariable, int] = {}
+        self.recorded: dict[str, tuple[TensorVariable, Mapping[str, Sequence[Any]]]] = {}
+        self.identity: Callable[[], object] = lambda: id(self)
+        # Inference keeps what it derives from this graph here.
+        self.cache: dict[Any, Any] = {}
+        self._overrides = dict(priors or {})
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.blocks[-1].span.stop if self.blocks else 0
+
+    def parameters(
+        self,
+        name: str,
+        labels: Sequence[str],
+        *,
+        prior_sd: ArrayLike,
+        prior_mean: ArrayLike = 0.0,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        start: ArrayLike = 0.0,
+    ) -> Block:
+        """Add a `Block`. The user overrides its priors under the key ``name`` or ``"name:label"``."""
+        size = len(labels)
+        sd, mean, origin, unit, first = (
+            np.broadcast_to(np.asarray(value, dtype=float), size).copy()
+            for value in (prior_sd, prior_mean, loc, scale, start)
+        )
+        overridden = np.zeros(size, dtype=bool)
+        for k, label in enumerate(labels):
+            prior = self._overrides.get(f"{name}:{label}", self._overrides.get(name))
+            if prior is not None:
+                mean[k], sd[k], overridden[k] = (prior.mean - origin[k]) / unit[k], prior.sd / unit[k], True
+        with self.pymc:
+            raw = pm.Normal(self._unused(f"{name}_raw"), data(mean), data(sd), shape=(size,))
+        span = slice(self.size, self.size + size)
+        self.blocks.append(Block(name, tuple(labels), raw, origin, unit, first, mean, sd, overridden, span))
+        return self.blocks[-1]
+
+    def latent(self, name: str, size: int) -> TensorVariable:
+        """Add a vector of independent standard normal variables that only the sampler sees."""
+        with self.pymc:
+            variable = pm.Normal(self._unused(name), 0.0, 1.0, size=(data(size),))
+        self.latents[variable] = size
+        return variable
+
+    def add_stage(self, stage: Stage) -> Stage:
+        if np.any(np.diff(stage.positions) <= 0):
+            raise ValueError("list a stage's blocks in the order in which they were added")
+        self.stages.append(stage)
+        return stage
+
+    def add_likelihood(self, likelihood: Likelihood) -> None:
+        terms = likelihood.terms if likelihood.given_latents is None else likelihood.given_latents
+        if self.rows.weighted:
+            if likelihood.given_latents is not None:
+                raise ValueError("weights apply to the integrated likelihood, not to the one given latents")
+            terms = self.rows.weight_of(likelihood.subset) * terms
+        pm.Potential(self._unused(f"{likelihood.name}_loglik"), terms, model=self.pymc)
+        self.likelihoods.append(likelihood)
+
+    def add_penalty(self, name: str, terms: TensorVariable) -> None:
+        """Add a vector of log-prior terms, such as a smoothness prior or walls at constraints."""
+        pm.Potential(self._unused(name), terms, model=self.pymc)
+        self.penalties.append(terms)
+
+    def _unused(self, name: str) -> str:
+        # Names can come from the user's columns, and PyMC reserves these characters.
+        name = name.replace("/", "_").replace("::", "_").strip(":")
+        while name in self.pymc.named_vars:
+            name += "'"
+        return name
+
+    def check_priors(self) -> None:
+        """Refuse an override that names no parameter."""
+        valid = [block.name for block in self.blocks]
+        valid += [f"{block.name}:{label}" for block in self.blocks for label in block.labels]
+        for key in self._overrides:
+            if key not in valid:
+                raise DataError(
+                    f"priors= names {key!r}, which is not a parameter.{suggestion(key, valid)} "
+                    f"Use a block or 'block:term' from model.priors: {listing(valid)}."
+                )
+
+    def priors(self) -> pd.DataFrame:
+        return pd.concat([block.priors() for block in self.blocks])
+
+    def stacked(self, attribute: str) -> np.ndarray:
+        """One attribute of all blocks, as a vector over all parameters."""
+        return np.concatenate([getattr(block, attribute) for block in self.blocks])
+
+    def blocks_in(self, outputs: Sequence[TensorVariable]) -> list[Block]:
+        """The blocks that `outputs` depend on."""
+        used = set(variables_between([block.raw for block in self.blocks], outputs))
+        return [block for block in self.blocks if block.raw in used]
+
+    def function(self, outputs: Sequence[TensorVariable]) -> Callable[..., list[np.ndarray]]:
+        """Return ``f(theta, weights=None)``: the values of `outputs` at the raw parameters `theta`."""
+        blocks = self.blocks_in(outputs)
+        program = evaluator([self.rows.weight, *(block.raw for block in blocks)], outputs)
+
+        def evaluate(theta: np.ndarray, weights: np.ndarray | None = None) -> list[np.ndarray]:
+            given = self.rows.weights if weights is None else weights
+            return program(given, *(theta[block.span] for block in blocks))
+
+        return evaluate
+
+    def working_reasons(self) -> list[str]:
+        """Why the sampled likelihood is only a working one; empty if it is the true one."""
+        reasons = [likelihood.working for likelihood in self.likelihoods if likelihood.working]
+        reasons += ["sampling weights"] * self.rows.weighted + ["clusters"] * (self.rows.clusters is not None)
+        return list(dict.fromkeys(reasons))

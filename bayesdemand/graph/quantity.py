@@ -1,0 +1,217 @@
+"""Labelled symbolic functions of the parameters and of averages over rows."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.errors import BayesDemandWarning, DataError, listing
+from bayesdemand.graph.functions import data
+from bayesdemand.graph.graph import Graph
+from bayesdemand.graph.structure import substitute
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Quantity:
+    """Something to estimate, such as an elasticity or a change in revenue.
+
+    A quantity holds no numbers: pass it to ``fit.estimate`` or ``posterior.estimate``. Quantities of one
+    model combine with ``+ - * / **`` and numbers, compare with ``< >`` (join comparisons with ``& | ~``),
+    and are indexed by label like a pandas Series.
+
+    Attributes
+    ----------
+    expression
+        A vector with one entry per entry of `index`.
+    meaning
+        What the numbers mean, in a plain sentence, for reports.
+    cautions
+        Warnings that every evaluation repeats, such as an extrapolation.
+    if_undefined
+        What a missing value means, for a quantity that does not always exist.
+    smooth
+        False if the quantity jumps with the parameters, so that the delta method does not apply.
+    """
+
+    graph: Graph
+    expression: TensorVariable
+    index: pd.Index
+    name: str
+    meaning: str = ""
+    cautions: tuple[BayesDemandWarning, ...] = ()
+    if_undefined: str = ""
+    smooth: bool = True
+
+    # NumPy scalars on the left must defer to the reflected operators below.
+    __array_ufunc__ = None
+
+    @classmethod
+    def scalar(cls, graph: Graph, value: TensorVariable, name: str, **details: Any) -> Quantity:
+        """A quantity with one row, labelled `name`."""
+        return cls(graph, pt.reshape(value, (1,)), pd.Index([name], name="quantity"), name, **details)
+
+    @classmethod
+    def stack(cls, parts: Sequence[Quantity], name: str, keys: pd.Index | None = None) -> Quantity:
+        """Put quantities of one model in one table, under an outer level `keys` if given."""
+        first = parts[0]
+        labels = [pd.Series(0, index=part.index) for part in parts]
+        stacked = pd.concat(labels) if keys is None else pd.concat(labels, keys=keys, names=keys.names)
+        return cls(
+            first.graph,
+            pt.concatenate([part.on(first.graph) for part in parts]),
+            stacked.index,
+            name,
+            cautions=tuple({str(note): note for part in parts for note in part.cautions}.values()),
+            if_undefined=" ".join(dict.fromkeys(part.if_undefined for part in parts)).strip(),
+            smooth=all(part.smooth for part in parts),
+        )
+
+    def on(self, graph: Graph) -> TensorVariable:
+        """The expression in the variables of `graph`, which must describe the same model and data."""
+        if graph is self.graph:
+            return self.expression
+        if graph.identity() != self.graph.identity():
+            raise DataError(
+                f"The quantity {self.name!r} belongs to another model. Ask this model for it (result.model), "
+                "or compare two models with bd.difference((result_a, q_a), (result_b, q_b))."
+            )
+        swaps = {mine.raw: theirs.raw for mine, theirs in zip(self.graph.blocks, graph.blocks, strict=True)}
+        return substitute([self.expression], {**swaps, self.graph.rows.weight: graph.rows.weight})[0]
+
+    def rename(self, name: str) -> Quantity:
+        """The same quantity under another name."""
+        anonymous = list(self.index.names) == ["quantity"] and len(self) == 1
+        return replace(self, name=name, index=pd.Index([name], name="quantity") if anonymous else self.index)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __repr__(self) -> str:
+        return f"<Quantity {self.name!r}, {len(self)} row(s): pass it to a result's estimate()>"
+
+    def __bool__(self) -> bool:
+        raise DataError("A quantity has no truth value. Use posterior.probability((a > 0) & (a < 1)).")
+
+    def __getitem__(self, label: Any) -> Quantity:
+        try:
+            positions = np.arange(len(self))[self.index.get_loc(label)]
+        except (KeyError, TypeError, pd.errors.InvalidIndexError):
+            if not isinstance(label, list):
+                raise DataError(f"{self.name!r} has no row {label!r}. Its rows: {listing(self.index)}.") from None
+            return Quantity.stack([self[each] for each in label], self.name)
+        positions = np.atleast_1d(positions)
+        return replace(self, expression=self.expression[data(positions)], index=self.index[positions])
+
+    def sum(self) -> Quantity:
+        """The sum of the rows."""
+        return self._derived(self.expression.sum(keepdims=True), f"sum of {self.name}", None)
+
+    def exp(self) -> Quantity:
+        """The exponential of each row."""
+        return self._derived(pt.exp(self.expression), f"exp({self.name})", self.index)
+
+    def log(self) -> Quantity:
+        """The natural log of each row."""
+        return self._derived(pt.log(self.expression), f"log({self.name})", self.index)
+
+    def _derived(self, expression: TensorVariable, name: str, index: pd.Index | None) -> Quantity:
+        labels = pd.Index([name], name="quantity") if index is None else index
+        return replace(self, expression=expression, index=labels, meaning="").rename(name)
+
+    def _combine(self, other: Any, apply: Callable[..., Any], symbol: str, flip: bool = False) -> Quantity:
+        if isinstance(other, Real):
+            constant = data(np.full(len(self), float(other)))
+            other = Quantity(self.graph, constant, self.index, f"{float(other):g}")
+        if not isinstance(other, Quantity):
+            return NotImplemented
+        left, right = (other, self) if flip else (self, other)
+        index, left_rows, right_rows = align(left.index, right.index)
+        value = apply(left.on(self.graph)[data(left_rows)], right.on(self.graph)[data(right_rows)])
+        name = f"({left.name} {symbol} {right.name})"
+        both = Quantity.stack([self.sum(), other.sum()], name)
+        if value.dtype == "bool":
+            # An undefined value is neither above nor below anything.
+            undefined = pt.isnan(value.owner.inputs[0] + value.owner.inputs[1])
+            value, both = pt.switch(undefined, np.nan, value.astype("float64")), replace(both, smooth=False)
+        return both._derived(value, name, index)
+
+    def __add__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.add, "+")
+
+    def __radd__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.add, "+", flip=True)
+
+    def __sub__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.sub, "-")
+
+    def __rsub__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.sub, "-", flip=True)
+
+    def __mul__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.mul, "*")
+
+    def __rmul__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.mul, "*", flip=True)
+
+    def __truediv__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.truediv, "/")
+
+    def __rtruediv__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.truediv, "/", flip=True)
+
+    def __pow__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.pow, "**")
+
+    def __rpow__(self, other: Any) -> Quantity:
+        return self._combine(other, operator.pow, "**", flip=True)
+
+    def __neg__(self) -> Quantity:
+        return self._derived(-self.expression, f"-{self.name}", self.index)
+
+    def __abs__(self) -> Quantity:
+        return self._derived(pt.abs(self.expression), f"|{self.name}|", self.index)
+
+    def __gt__(self, other: Any) -> Quantity:
+        return self._combine(other, pt.gt, ">")
+
+    def __ge__(self, other: Any) -> Quantity:
+        return self._combine(other, pt.ge, ">=")
+
+    def __lt__(self, other: Any) -> Quantity:
+        return self._combine(other, pt.lt, "<")
+
+    def __le__(self, other: Any) -> Quantity:
+        return self._combine(other, pt.le, "<=")
+
+    def __and__(self, other: Any) -> Quantity:
+        return self._combine(other, pt.minimum, "and")
+
+    def __or__(self, other: Any) -> Quantity:
+        return self._combine(other, pt.maximum, "or")
+
+    def __invert__(self) -> Quantity:
+        return self._derived(1 - self.expression, f"not {self.name}", self.index)
+
+
+def align(left: pd.Index, right: pd.Index) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """Match two tables by label, repeating a single row. Return the labels and each side's positions."""
+    if len(right) == 1:
+        return left, np.arange(len(left)), np.zeros(len(left), dtype=int)
+    if len(left) == 1:
+        return right, np.zeros(len(right), dtype=int), np.arange(len(right))
+    if left.equals(right):
+        return left, np.arange(len(left)), np.arange(len(left))
+    if len(left) == len(right) and left.is_unique and right.is_unique and set(left) == set(right):
+        return left, np.arange(len(left)), right.get_indexer(left)
+    raise DataError(
+        f"The quantities have different rows ({listing(left, 4)} against {listing(right, 4)}). "
+        "Select matching rows with quantity[label]."
+    )

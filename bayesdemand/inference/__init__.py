@@ -1,0 +1,1 @@
+"""Optimiser, covariances, sampler, bootstrap and results. Knows no family."""

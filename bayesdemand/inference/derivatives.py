@@ -1,0 +1,246 @@
+"""Gradient, per-row scores and Hessian of a weighted sum of row terms.
+
+Row i's term depends only on row i of each index. One reverse pass per index column therefore gives the
+second derivatives of all rows at once, and matrix products carry them to the parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.graph import Graph
+from bayesdemand.graph.program import Program, by_column
+from bayesdemand.graph.structure import lift
+from bayesdemand.inference.leaves import DirectLeaf, IndexLeaf, find_leaves
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# For an Op with no second derivative, the Hessian comes from differences of its exact gradient.
+_DIFFERENCE_STEP = 2e-7
+
+
+def pull_back(
+    outputs: Sequence[TensorVariable], wrt: Sequence[TensorVariable]
+) -> tuple[list[TensorVariable], list[TensorVariable]]:
+    """New cotangent inputs, one per output, and the gradients that they give."""
+    cotangents = [output.type() for output in outputs]
+    total = pt.add(*((pt.as_tensor(0.0), *((c * o).sum() for c, o in zip(cotangents, outputs, strict=True)))))
+    return cotangents, pytensor.grad(total, list(wrt), disconnected_inputs="ignore")
+
+
+class Derivatives:
+    """Derivatives of ``sum(weights[subset] * terms)``. Boolean masks over all parameters select them."""
+
+    def __init__(self, graph: Graph, terms: TensorVariable, subset: np.ndarray | None, weighted: bool) -> None:
+        self._size, self._subset = graph.size, subset
+        self._leaves, self._reached = find_leaves(graph, terms)
+        self._template, values = lift([graph.rows.weight, *(leaf.variable for leaf in self._leaves)], [terms])
+        self._data = by_column(values)
+        self._ones = None if weighted else np.ones(len(graph.function([terms])(graph.stacked("start"))[0]))
+        self._used, self.moves = np.zeros(graph.size, dtype=bool), np.zeros(graph.size, dtype=bool)
+        for leaf, reached in zip(self._leaves, self._reached, strict=True):
+            where = leaf.span if isinstance(leaf, DirectLeaf) else leaf.positions
+            self._used[where] = True
+            self.moves[where] |= reached
+        self._kept: tuple[np.ndarray, ...] | None = None
+
+    @classmethod
+    def of(
+        cls, graph: Graph, terms: TensorVariable, subset: np.ndarray | None = None, weighted: bool = True
+    ) -> Derivatives:
+        """The graph's one instance for `terms`."""
+        if ("derivatives", terms) not in graph.cache:
+            graph.cache["derivatives", terms] = cls(graph, terms, subset, weighted)
+        return graph.cache["derivatives", terms]
+
+    def _free(self, active: np.ndarray) -> tuple[int, ...]:
+        return tuple(k for k, leaf in enumerate(self._leaves) if self._reached[k] and len(leaf.columns(active)))
+
+    def _row_weights(self, weights: np.ndarray) -> np.ndarray:
+        if self._ones is not None:
+            return self._ones
+        return weights if self._subset is None else weights[self._subset]
+
+    def _first_order(self, free: tuple[int, ...]) -> tuple[list[TensorVariable], list[TensorVariable]]:
+        """Inputs (data, weight, row weights, fixed leaves, free leaves), and the total with its gradients."""
+
+        def build() -> tuple[list[TensorVariable], list[TensorVariable]]:
+            weight, *leaves = self._template.inputs
+            row_weights, moving = pt.dvector(), [leaves[k] for k in free]
+            fixed = [leaf for k, leaf in enumerate(leaves) if k not in free]
+            terms = self._template.outputs[0]
+            gradients = pytensor.grad(None, moving, known_grads={terms: row_weights}) if free else []
+            inputs = [*self._template.data, weight, row_weights, *fixed, *moving]
+            return inputs, [(row_weights * terms).sum(), *gradients]
+
+        return self._template.once(("first order", free), build)
+
+    def _gradient_program(self, free: tuple[int, ...]) -> Program:
+        return self._template.once(("gradient", free), lambda: Program(*self._first_order(free)))
+
+    def _pass_program(self, sources: tuple[int, ...], free: tuple[int, ...], scores: bool) -> Program | None:
+        """Differentiate the gradients of `sources` by the row weights, or by the free leaves."""
+
+        def build() -> Program | None:
+            inputs, (_, *gradients) = self._first_order(free)
+            wrt = [inputs[len(self._data) + 1]] if scores else inputs[-len(free) :]
+            try:
+                cotangents, outputs = pull_back([gradients[free.index(k)] for k in sources], wrt)
+            except (NullTypeGradError, NotImplementedError):
+                return None
+            return Program([*inputs, *cotangents], outputs)
+
+        return self._template.once(("pass", sources, free, scores), build)
+
+    def _bind(self, program: Program, free: tuple[int, ...], theta: np.ndarray, weights: np.ndarray) -> Program:
+        fixed = [leaf.value(theta) for k, leaf in enumerate(self._leaves) if k not in free]
+        return program.bind(*self._data, weights, self._row_weights(weights), *fixed)
+
+    def passes(self, active: np.ndarray) -> int:
+        """How many passes over the rows a Hessian takes."""
+        return sum(len(self._leaves[k].columns(active)) for k in self._free(active))
+
+    def objective(self, theta: np.ndarray, weights: np.ndarray, active: np.ndarray) -> Objective:
+        """The total and its gradient as a function of ``theta[active]``."""
+        free = self._free(active)
+        program = self._bind(self._gradient_program(free), free, theta, weights)
+        leaves, point = [self._leaves[k] for k in free], theta.copy()
+
+        def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
+            point[active] = values
+            gradient = np.zeros(self._size)
+            with np.errstate(all="ignore"):
+                try:
+                    total, *parts = program(*(leaf.value(point) for leaf in leaves))
+                except np.linalg.LinAlgError:
+                    return -np.inf, gradient[active]
+                for leaf, part in zip(leaves, parts, strict=True):
+                    leaf.add_gradient(gradient, part)
+            return (float(total) if np.isfinite(total + gradient.sum()) else -np.inf), gradient[active]
+
+        return evaluate
+
+    def scores(self, theta: np.ndarray, weights: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """Each row's weighted gradient: (all rows, active parameters)."""
+        free, row_weights = self._free(active), self._row_weights(weights)
+        values = [self._leaves[k].value(theta) for k in free]
+        _, *gradients = self._bind(self._gradient_program(free), free, theta, weights)(*values)
+        scores, place = np.zeros((len(row_weights), active.sum()), order="F"), np.cumsum(active) - 1
+        for k, gradient in zip(free, gradients, strict=True):
+            leaf = self._leaves[k]
+            if isinstance(leaf, IndexLeaf):
+                for column in leaf.columns(active):
+                    keep = active[leaf.positions] & leaf.slopes[column].any(axis=0)
+                    part = leaf.slopes[column][:, keep].T @ leaf.design.T
+                    part *= _column(gradient, column)
+                    for target, row in zip(place[leaf.positions[keep]], part, strict=True):
+                        scores[:, target] += row
+                continue
+            program = self._pass_program((k,), free, scores=True)
+            if program is None:
+                raise NotImplementedError("an Op's gradient must be differentiable in its cotangent")
+            by_row = self._bind(program, free, theta, weights).bind(*values)
+            for column in leaf.columns(active):
+                unit = np.eye(1, len(gradient), column)[0]
+                scores[:, place[leaf.span.start + column]] += row_weights * by_row(unit)[0]
+        if self._subset is None:
+            return scores
+        everyone = np.zeros((len(weights), scores.shape[1]), order="F")
+        everyone[self._subset] = scores
+        return everyone
+
+    def _passes(
+        self, free: tuple[int, ...], theta: np.ndarray, weights: np.ndarray
+    ) -> Callable[[int, int], list[np.ndarray]]:
+        """``run(leaf, column)``: how the gradient by every free leaf responds to that column."""
+        values = [self._leaves[k].value(theta) for k in free]
+        zeros = [np.zeros_like(value) for value in values]
+        exact = self._pass_program(free, free, scores=False)
+        program = self._bind(exact or self._gradient_program(free), free, theta, weights)
+        if exact:
+            program = program.bind(*values)
+        else:
+            base = program(*values)[1:]
+
+        def run(leaf: int, column: int) -> list[np.ndarray]:
+            direction = list(zeros)
+            direction[free.index(leaf)] = unit = np.zeros_like(values[free.index(leaf)])
+            if isinstance(self._leaves[leaf], IndexLeaf):
+                _column(unit, column)[:] = 1.0
+            else:
+                unit[column] = 1.0
+            if exact:
+                return program(*direction)
+            moved = program(*(v + _DIFFERENCE_STEP * d for v, d in zip(values, direction, strict=True)))[1:]
+            return [(after - before) / _DIFFERENCE_STEP for after, before in zip(moved, base, strict=True)]
+
+        return run
+
+    def hessian(
+        self, theta: np.ndarray, weights: np.ndarray, rows: np.ndarray, columns: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The block of second derivatives between two sets of parameters."""
+        columns = rows if columns is None else columns
+        own, partners = rows & self.moves, (rows | columns) & self.moves
+        kept = self._kept
+        if not (
+            kept is not None
+            and np.array_equal(kept[0], theta[self._used])
+            and kept[1] is weights
+            and np.all(kept[2] >= own)
+            and np.all(kept[3] >= partners)
+        ):
+            whole = self._hessian(theta, weights, own, partners)
+            kept = self._kept = (theta[self._used], weights, own, partners, whole)
+        return kept[4][np.ix_(rows, columns)]
+
+    def _hessian(self, theta: np.ndarray, weights: np.ndarray, own: np.ndarray, partners: np.ndarray) -> np.ndarray:
+        """Visit each pair of leaf columns once; the transpose supplies the other half."""
+        half, free = np.zeros((self._size, self._size)), self._free(partners)
+        if not own.any():
+            return half
+        run = self._passes(free, theta, weights)
+        indices = [(k, leaf) for k in free if isinstance(leaf := self._leaves[k], IndexLeaf)]
+        direct = [(k, leaf) for k in free if isinstance(leaf := self._leaves[k], DirectLeaf)]
+
+        # An index's pass cannot give its per-row response to a direct parameter, so those take passes too.
+        swept = partners if any(len(leaf.columns(own)) for _, leaf in indices) else own
+        for k, block in direct:
+            for column in block.columns(swept):
+                row = half[block.span.start + column]
+                for other, response in zip(free, run(k, column), strict=True):
+                    self._leaves[other].add_gradient(row, response)
+                for _, other_block in direct:
+                    row[other_block.span] *= np.where(swept[other_block.span], 0.5, 1.0)
+
+        waiting = {(k, column): leaf for k, leaf in indices for column in leaf.columns(partners)}
+        for k, index in indices:
+            for column in index.columns(own):
+                responses = dict(zip(free, run(k, column), strict=True))
+                band = np.zeros((index.design.shape[1], self._size))
+                for (other, other_column), partner in waiting.items():
+                    response = _column(responses[other], other_column)
+                    if response.any():
+                        cross = _weighted_cross(index.design, response, partner.design)
+                        share = 0.5 if (other, other_column) == (k, column) else 1.0
+                        band[:, partner.positions] += share * cross @ partner.slopes[other_column]
+                half[index.positions] += index.slopes[column].T @ band
+                del waiting[k, column]
+        return half + half.T
+
+
+def _column(values: np.ndarray, column: int) -> np.ndarray:
+    return values if values.ndim == 1 else values[:, column]
+
+
+def _weighted_cross(left: np.ndarray, weights: np.ndarray, right: np.ndarray, chunk: int = 16_384) -> np.ndarray:
+    """``left.T @ diag(weights) @ right``, in pieces that stay in cache."""
+    if left.shape[1] > right.shape[1]:
+        return _weighted_cross(right, weights, left).T
+    pieces = (slice(start, start + chunk) for start in range(0, len(weights), chunk))
+    return np.add.reduce([(left[rows].T * weights[rows]) @ right[rows] for rows in pieces])

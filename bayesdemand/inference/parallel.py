@@ -1,0 +1,137 @@
+"""Run independent tasks on any `concurrent.futures` executor, losing none."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, TypeVar
+
+import loky
+import numpy as np
+from rich.console import Console
+from rich.progress import Progress
+from threadpoolctl import ThreadpoolController
+
+from bayesdemand.errors import BayesDemandError, DataError, check_count
+
+T = TypeVar("T")
+# Starting workers costs several seconds of imports; shorter jobs finish sooner here.
+_WORTH_PROCESSES = 20.0
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS off the other workers' cores, and its rounding the same for any number of them."""
+    return _thread_pools().limit(limits=1)
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return int(loky.cpu_count())
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The seed given, or a fresh one that the result records."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    check_count("seed", seed, 0, 2**63 - 1)
+    return int(seed)
+
+
+@contextmanager
+def progress_bar(label: str, total: int, show: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar on standard error; nothing shows when that is not a terminal."""
+    console = Console(stderr=True)
+    # In Jupyter a live bar needs ipywidgets, and warns without them.
+    visible = show and (console.is_terminal or console.is_jupyter and "ipywidgets" in sys.modules)
+    if not visible:
+        yield lambda count: None
+        return
+    with Progress(console=console, transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda count: bar.advance(task, count)
+
+
+def _single_threaded(function: Callable[..., T], *arguments: Any) -> T:
+    with one_blas_thread():
+        return function(*arguments)
+
+
+def run_tasks(
+    function: Callable[..., T],
+    tasks: Sequence[tuple[Any, ...]],
+    executor: Executor | None = None,
+    done: Callable[[int], None] = lambda task: None,
+) -> list[T]:
+    """Return ``[function(*task) for task in tasks]``.
+
+    Without an executor the first task runs here, and the rest go to local processes if they look long
+    enough to repay starting them. A task lost with its worker is run again in this process.
+
+    Parameters
+    ----------
+    executor
+        A `concurrent.futures.Executor`, or a Dask client.
+    done
+        Called with each task's position as it finishes.
+    """
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    if executor is not None and not hasattr(executor, "submit"):
+        raise DataError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
+    results: dict[int, T] = {}
+
+    def finish(position: int, result: T) -> None:
+        results[position] = result
+        done(position)
+
+    with one_blas_thread():
+        if executor is None and tasks:
+            started = time.perf_counter()
+            finish(0, function(*tasks[0]))
+            if cores() > 1 and (time.perf_counter() - started) * (len(tasks) - 1) > _WORTH_PROCESSES:
+                executor = loky.get_reusable_executor(max_workers=cores(), timeout=60)
+        if executor is not None:
+            waiting = {k: task for k, task in enumerate(tasks) if k not in results}
+            _gather(executor, functools.partial(_single_threaded, function), waiting, finish)
+        for position, task in enumerate(tasks):
+            if position not in results:
+                finish(position, function(*task))
+    return [results[position] for position in range(len(tasks))]
+
+
+def _gather(
+    executor: Executor, function: Callable[..., T], tasks: dict[int, tuple[Any, ...]], finish: Callable[[int, T], None]
+) -> None:
+    futures = {}
+    try:
+        for position, task in tasks.items():
+            try:
+                futures[executor.submit(function, *task)] = position
+            except RuntimeError as error:
+                if not _lost_worker(error):
+                    raise
+                break
+        for future in as_completed(futures):
+            failure = None if future.cancelled() else future.exception()
+            if failure is not None and not _lost_worker(failure):
+                raise failure
+            if failure is None and not future.cancelled():
+                finish(futures[future], future.result())
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _lost_worker(error: BaseException) -> bool:
+    # By name, so that Dask need not be installed.
+    names = {kind.__name__ for kind in type(error).__mro__}
+    return not isinstance(error, BayesDemandError) and bool(names & {"BrokenExecutor", "KilledWorker"})

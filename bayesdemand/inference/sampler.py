@@ -1,0 +1,155 @@
+"""From a model to its posterior: whiten, draw, diagnose and adjust."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayesdemand import limits
+from bayesdemand.errors import DataError, check_count, check_number, check_option, warn
+from bayesdemand.graph import Graph
+from bayesdemand.graph.compat import chain_statistics, smooth_importance_weights
+from bayesdemand.graph.contract import Estimable, SamplerDefaults
+from bayesdemand.graph.program import evaluator
+from bayesdemand.graph.structure import substitute
+from bayesdemand.inference.diagnostics import Diagnostics
+from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.mode import JointPosterior
+from bayesdemand.inference.nuts import Chains, run_chains, split_latents
+from bayesdemand.inference.parallel import resolve_seed
+from bayesdemand.inference.posterior import Posterior
+from bayesdemand.inference.predictive import check_cells
+
+_IMPORTANCE_DRAWS = 1000
+
+
+def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-12 if power < 0 else 0.0) ** power @ vectors.T
+
+
+def sandwich_adjusted(thetas: np.ndarray, root: np.ndarray, sandwich: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Rescale draws about their mean to the covariance ``inv(inv(sandwich) + prior)``.
+
+    That is the sandwich itself under weak priors, and it keeps what an informative prior adds. The roots
+    are symmetric in whitened coordinates, so each draw moves as little as it can.
+    """
+    flat = thetas.reshape(-1, len(root))
+    centre, unroot = flat.mean(axis=0), np.linalg.inv(root)
+    whitened = (flat - centre) @ unroot.T
+    sandwich, prior = unroot @ sandwich @ unroot.T, root.T @ prior @ root
+    target = np.linalg.solve(np.eye(len(root)) + sandwich @ prior, sandwich)
+    # Too few draws cannot estimate their own covariance; the curvature says that it is the identity.
+    if len(flat) > 4 * len(root):
+        whitened = whitened @ _matrix_power(np.atleast_2d(np.cov(whitened.T)), -0.5)
+    return (centre + whitened @ _matrix_power((target + target.T) / 2, 0.5) @ root.T).reshape(thetas.shape)
+
+
+def _laplace(
+    joint: JointPosterior, mode: np.ndarray, root: np.ndarray, settings: SamplerDefaults, seed: int
+) -> tuple[Chains, Diagnostics]:
+    graph = joint.graph
+    normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, len(mode)))
+    thetas = mode + normals @ root.T
+    totals = [(graph.rows.weight_of(part.subset) * part.terms).sum() for part in graph.likelihoods]
+    density = graph.function([*totals, *(terms.sum() for terms in graph.penalties)])
+    checked = thetas[:_IMPORTANCE_DRAWS]
+    prior = -0.5 * np.sum(((checked - graph.stacked("prior_mean")) / graph.stacked("prior_sd")) ** 2, axis=1)
+    ratios = prior + [sum(density(theta)) for theta in checked] + 0.5 * np.sum(normals[: len(checked)] ** 2, axis=1)
+    weights, shape = smooth_importance_weights(np.where(np.isfinite(ratios), ratios, np.nanmax(ratios) - 700))
+    efficiency = 1 / np.sum(weights**2) / len(checked)
+    chains = Chains(thetas.reshape(settings.chains, settings.draws, -1), np.empty(0), xr.Dataset())
+    return chains, Diagnostics(float(efficiency * len(thetas)), float("nan"), 0, pareto_k=shape)
+
+
+def _recorded(graph: Graph, chains: Chains) -> xr.Dataset:
+    flat, raws = pt.dvector(), [block.raw for block in graph.blocks]
+    outputs = substitute([expression for expression, _ in graph.recorded.values()], split_latents(graph, flat))
+    program = evaluator([graph.rows.weight, flat, *raws], outputs).bind(graph.rows.weights)
+    shape = chains.thetas.shape[:2]
+    arrays = [np.empty((*shape, *map(len, labels.values()))) for _, labels in graph.recorded.values()]
+    for draw in np.ndindex(shape):
+        values = program(chains.latents[draw], *(chains.thetas[draw][block.span] for block in graph.blocks))
+        for array, value in zip(arrays, values, strict=True):
+            array[draw] = value
+    return xr.Dataset(
+        {
+            name: xr.DataArray(array, dims=("chain", "draw", *labels), coords={k: list(v) for k, v in labels.items()})
+            for (name, (_, labels)), array in zip(graph.recorded.items(), arrays, strict=True)
+        }
+    )
+
+
+def _settings(model: Estimable, **chosen: Any) -> SamplerDefaults:
+    settings = replace(model.sampler_defaults, **{name: value for name, value in chosen.items() if value is not None})
+    check_count("draws", settings.draws, 8, limits.MAX_DRAWS)
+    check_count("tune", settings.tune, 10, limits.MAX_DRAWS)
+    check_count("chains", settings.chains, 1, limits.MAX_CHAINS)
+    if check_number("target_accept", settings.target_accept, above=0) >= 1:
+        raise DataError(f"target_accept must lie between 0 and 1, not {settings.target_accept}.")
+    return settings
+
+
+def sample(
+    model: Estimable,
+    *,
+    seed: int | None,
+    adjust: str | None,
+    method: str,
+    log_likelihood: bool,
+    latents: bool,
+    executor: Executor | None,
+    progress: bool,
+    **chosen: Any,
+) -> Posterior:
+    """See `bayesdemand.families.base.Model.sample`."""
+    graph, settings, seed = model.graph, _settings(model, **chosen), resolve_seed(seed)
+    check_option("adjust", adjust, ["auto", "sandwich", None])
+    check_option("method", method, ["nuts", "laplace"])
+    constrained = any(stage.constraints is not None for stage in graph.stages)
+    if constrained and (method == "laplace" or adjust == "sandwich"):
+        raise DataError(
+            "method='laplace' and adjust='sandwich' would break this model's inequality constraints. "
+            "Use the default sampler, or fit().bootstrap() for robust intervals."
+        )
+    if latents and (method == "laplace" or not graph.recorded):
+        raise DataError("latents=True needs method='nuts' and a model with latent variables.")
+    total = settings.chains * settings.draws
+    check_cells(total, graph.size + latents * sum(graph.latents.values()), "The posterior")
+    if log_likelihood:
+        check_cells(total, graph.rows.size, "The pointwise log-likelihood")
+
+    fit, joint = Fit(model), JointPosterior(graph)
+    mode, root = joint.approximate(fit.theta)
+    if method == "laplace":
+        chains, diagnostics = _laplace(joint, mode, root, settings, seed)
+    else:
+        chains = run_chains(model, mode, root, settings, seed, latents, executor, progress)
+        bulk, tail, rhat = chain_statistics(chains.thetas)
+        diverging = int(chains.statistics["diverging"].sum())
+        diagnostics = Diagnostics(float(np.minimum(bulk, tail).min()), float(rhat.max()), diverging)
+
+    thetas = chains.thetas
+    adjusted = adjust == "sandwich" or adjust == "auto" and bool(graph.working_reasons()) and not constrained
+    if adjusted:
+        thetas = sandwich_adjusted(thetas, root, fit.equations.covariance(), joint.prior_information(mode))
+    posterior = Posterior(
+        fit,
+        thetas,
+        seed=seed,
+        method=method,
+        adjust="sandwich" if adjusted else None,
+        diagnostics=diagnostics,
+        statistics=chains.statistics,
+        latents=_recorded(graph, chains) if latents else xr.Dataset(),
+        log_likelihood=log_likelihood,
+        warn_unadjusted=adjust == "auto",
+    )
+    for warning in posterior.warnings[len(model.cautions) :]:
+        warn(warning)
+    return posterior

@@ -1,0 +1,20 @@
+"""Open a saved result of any family."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bayesdemand.families import rebuild
+from bayesdemand.inference.loading import restore
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a result that ``save`` wrote. Its `model` gives new quantities; nothing is estimated again.
+
+    Returns
+    -------
+    Fit, Bootstrap or Posterior
+    """
+    return restore(Path(path), rebuild)[0]
