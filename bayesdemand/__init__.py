@@ -21,13 +21,14 @@ from bayesdemand.errors import (
     StudyError,
     WeakInstrumentWarning,
 )
+from bayesdemand.families import FAMILIES
 
 __version__ = "0.1.0"
 
 # Imported on first use: PyMC takes seconds to load, and `bayesdemand --help` needs none of it.
 _HOMES = {
-    "TwoPart": "families.two_part",
-    "AggregateLogLog": "families.aggregate",
+    **FAMILIES,
+    "estimate_error_sd": "families.berkson",
     "tax_revenue": "families.revenue",
     "revenue_peak": "families.revenue",
     "Normal": "graph.parameters",
@@ -38,6 +39,7 @@ _HOMES = {
     "compare": "inference.compare",
     "difference": "inference.compare",
     "load": "saved",
+    "read_table": "data.read",
     "example_data": "data.examples",
 }
 

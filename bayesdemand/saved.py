@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from bayesdemand.families import rebuild
+from bayesdemand.families.base import rebuild
 from bayesdemand.inference.loading import restore
 
 

@@ -61,7 +61,9 @@ def _materialise(spec: ModelSpec, frame: pd.DataFrame, usage: Usage, fitting: bo
     typed = _typed(frame, usage, fitting)
     for name in usage.stepped if fitting else ():
         if f"C({name}" in str(spec.formula) and typed[name].nunique() > limits.MAX_TERMS:
-            raise DataError(f"C({name}) would make more than the limit of {limits.MAX_TERMS:,} terms. Merge categories.")
+            raise DataError(
+                f"C({name}) would make more than the limit of {limits.MAX_TERMS:,} terms. Merge categories."
+            )
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
@@ -80,7 +82,7 @@ def _materialise(spec: ModelSpec, frame: pd.DataFrame, usage: Usage, fitting: bo
         term = next(term for term, positions in spec.term_indices.items() if bad in positions)
         raise DataError(
             f"The term {spec.column_names[bad]!r} is not finite in {rows_text(frame, ~finite[:, bad])}. A log needs "
-            f"positive values of {listing(usage_of([term]).columns)}: correct or drop those rows, or do not take the log."
+            f"positive values of {listing(usage_of([term]).columns)}: correct or drop those rows."
         )
     return matrix, spec
 

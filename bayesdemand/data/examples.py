@@ -31,13 +31,14 @@ EXAMPLES = {
     "smoke": Example(lambda: _wooldridge("smoke"), "Mullahy (1997), from Wooldridge's textbook data"),
     "birthweight": Example(
         _birthweight,
-        "Mullahy (1997), from Wooldridge's textbook data, with missing parental schooling set to 0 as in Terza's sample",
+        "Mullahy (1997), from Wooldridge's textbook data, with missing parental schooling set to 0",
     ),
     "soda": Example(complete_journey.soda, "The Complete Journey (84.51°, CC0): two-litre soft drinks"),
+    "meat": Example(lambda: complete_journey.meat(), "The Complete Journey (84.51°, CC0): meat and seafood"),
 }
 
 
 def example_data(name: str) -> pd.DataFrame:
-    """Load a public data set: ``"smoke"``, ``"birthweight"``, or with the `examples` extra ``"soda"``."""
+    """Load a public data set: ``"smoke"``, ``"birthweight"``, or with the `examples` extra ``"soda"``, ``"meat"``."""
     check_option("name", name, EXAMPLES)
     return EXAMPLES[name].load()

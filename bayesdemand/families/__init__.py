@@ -1,16 +1,13 @@
 """The models. Each writes one graph and its quantities."""
 
-from bayesdemand.families.aggregate import AggregateLogLog
-from bayesdemand.families.base import Model, rebuild
-from bayesdemand.families.two_part import TwoPart
-
-# Study files and saved results name these.
-FAMILIES: dict[str, type[Model]] = {
-    family.__name__: family
-    for family in (
-        TwoPart,
-        AggregateLogLog,
-    )
+# The module of each family that study files and saved results may name. It is imported on first use.
+FAMILIES = {
+    "TwoPart": "families.two_part",
+    "AggregateLogLog": "families.aggregate",
+    "ResidualInclusion": "families.residual_inclusion",
+    "AIDS": "families.systems.aids",
+    "TwoStepAIDS": "families.systems.two_step",
+    "CensoredAIDS": "families.systems.censored",
+    "UnitValueAIDS": "families.systems.unit_values",
+    "BerksonDemand": "families.berkson",
 }
-
-__all__ = ["FAMILIES", "rebuild"]

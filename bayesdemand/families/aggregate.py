@@ -140,7 +140,9 @@ class AggregateLogLog(Model):
         return Quantity(self.graph, eta, data.index, "log mean demand").exp()
 
     @staticmethod
-    def simulate(groups: int = 50, size: int = 40, *, elasticity: float = -0.7, seed: int | None = None) -> pd.DataFrame:
+    def simulate(
+        groups: int = 50, size: int = 40, *, elasticity: float = -0.7, seed: int | None = None
+    ) -> pd.DataFrame:
         """Simulated households in markets whose mean demand has a constant elasticity."""
         rng = np.random.default_rng(seed)
         market = np.repeat(np.arange(groups), size)

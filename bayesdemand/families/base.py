@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import importlib
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,7 @@ import xarray as xr
 
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, StorageError, suggestion, warn
+from bayesdemand.families import FAMILIES
 from bayesdemand.graph import Graph, Normal, Quantity, Rows
 from bayesdemand.graph.contract import SamplerDefaults
 from bayesdemand.graph.parameters import as_prior
@@ -82,15 +84,25 @@ def _identity(family: str, specification: dict[str, Any], table: Table) -> Calla
     return digest
 
 
+def family_named(name: str) -> Any:
+    """The class of a bundled family, or of one that the user has defined; None if there is neither."""
+    if name in FAMILIES:
+        return getattr(importlib.import_module(f"bayesdemand.{FAMILIES[name]}"), name)
+    return (
+        Model.families.get(name) if Model.families.get(name, Model).__module__.split(".")[0] != "bayesdemand" else None
+    )
+
+
 def rebuild(
     family: str, specification: dict[str, Any], data: pd.DataFrame, cautions: list[BayesDemandWarning], rows_given: int
 ) -> Model:
     """Make a model again from what a saved result or a worker process was given."""
-    if family not in Model.families:
+    known = family_named(family)
+    if known is None:
         raise StorageError(f"The family {family!r} is unknown here. Upgrade bayesdemand, or import its module first.")
     token = _rebuilding.set(True)
     try:
-        model = Model.families[family](data=data, **specification)
+        model = known(data=data, **specification)
     finally:
         _rebuilding.reset(token)
     model.cautions, model.rows_given = cautions, rows_given

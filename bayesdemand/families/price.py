@@ -77,8 +77,8 @@ class Price:
             return ()
         return (
             ExtrapolationWarning(
-                f"Up to {outside.max():.0%} of the new prices (from {prices.min():.4g} to {prices.max():.4g}) lie outside "
-                f"those observed in {self.column!r} ({seen.min():.4g} to {seen.max():.4g}). There the result rests on "
-                "the functional form, not on data."
+                f"Up to {outside.max():.0%} of the new prices (from {prices.min():.4g} to {prices.max():.4g}) lie "
+                f"outside those observed in {self.column!r} ({seen.min():.4g} to {seen.max():.4g}). There the result "
+                "rests on the functional form, not on data."
             ),
         )

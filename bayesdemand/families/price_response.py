@@ -260,7 +260,7 @@ class PriceResponse(Model):
             "revenue peak",
             "The tax increase that raises most, and the revenue that it adds.",
             cautions,
-            f"Revenue has no peak between increases of 0 and {width:.4g}: it is highest at one end. Try a larger up_to.",
+            f"Revenue has no peak between increases of 0 and {width:.4g}; it is highest at an end. Raise up_to.",
         )
 
     def headline(self) -> list[Quantity]:

@@ -118,7 +118,10 @@ class Regression:
         self.dispersion_block = self.log_dispersion = None
         if response.dispersion is not None:
             self.dispersion_block = self.graph.parameters(
-                f"{self.name}_dispersion", [f"log_{response.dispersion}"], prior_sd=_PRIOR_SD, loc=response.log_dispersion
+                f"{self.name}_dispersion",
+                [f"log_{response.dispersion}"],
+                prior_sd=_PRIOR_SD,
+                loc=response.log_dispersion,
             )
             self.log_dispersion = self.dispersion_block.value[0]
 
@@ -161,7 +164,9 @@ class Regression:
     def change(self, positions: np.ndarray, columns: np.ndarray) -> TensorVariable:
         """The change in the predictor when the terms at `positions` change by `columns`: (..., terms)."""
         flat = data(columns.reshape(int(np.prod(columns.shape[:-1])), len(positions)))
-        return pt.reshape(pt.dot(flat, self._unit * self.block.raw[data(positions)]), data(columns.shape[:-1]), ndim=columns.ndim - 1)
+        return pt.reshape(
+            pt.dot(flat, self._unit * self.block.raw[data(positions)]), data(columns.shape[:-1]), ndim=columns.ndim - 1
+        )
 
     def retransformation(self, method: str = "smearing") -> TensorVariable:
         """The factor that takes ``response.mean`` to the outcome's mean: one, except for the lognormal."""

@@ -183,6 +183,8 @@ class TwoPart(PriceResponse):
         price, income = rng.uniform(1, 3, n), rng.standard_normal(n)
         x = np.column_stack([np.ones(n), price, income])
         chance = (scipy.special.expit if link == "logit" else scipy.special.ndtr)(x @ participation)
-        noise = rng.lognormal(0, dispersion, n) if family == "lognormal" else rng.gamma(dispersion**-2, dispersion**2, n)
+        noise = (
+            rng.lognormal(0, dispersion, n) if family == "lognormal" else rng.gamma(dispersion**-2, dispersion**2, n)
+        )
         quantity = (rng.random(n) < chance) * np.exp(x @ amount) * noise
         return pd.DataFrame({"quantity": quantity, "price": price, "income": income})

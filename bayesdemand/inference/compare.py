@@ -63,7 +63,9 @@ def compare(quantity: Quantity, *, level: float = 0.95, **results: Result) -> pd
 
 def _check_same_rows(first: Result, second: Result) -> None:
     a, b = first.model.stored_data(), second.model.stored_data()
-    sizes = {len(a) if rows.members is not None else rows.size for rows in (first.model.graph.rows, second.model.graph.rows)}
+    sizes = {
+        len(a) if rows.members is not None else rows.size for rows in (first.model.graph.rows, second.model.graph.rows)
+    }
     if not a.index.equals(b.index) or len(sizes) > 1:
         raise DataError(
             f"The two models use different rows ({len(a):,} and {len(b):,}). Fit both to the same rows in the "
@@ -104,9 +106,7 @@ def _stacked_errors(first: Rows, second: Rows, influences: list[np.ndarray]) -> 
     return (cluster_sums if clustered else group_sums)(by_row[0] - by_row[1], units[0])
 
 
-def difference(
-    first: tuple[Result, Quantity], second: tuple[Result, Quantity], *, level: float = 0.95
-) -> pd.DataFrame:
+def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], *, level: float = 0.95) -> pd.DataFrame:
     """The first model's quantity minus the second's, allowing for their use of the same rows.
 
     Two fits stack their influence functions, by cluster or group where either has them. Two bootstraps

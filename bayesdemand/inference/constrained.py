@@ -17,9 +17,7 @@ def _reach(values: np.ndarray, change: np.ndarray) -> float:
     return 1.0 / max(1.0, np.max(-change / values) / 0.995)
 
 
-def maximise_within(
-    objective: Objective, curvature: Curvature, start: np.ndarray, constraints: Constraints
-) -> Optimum:
+def maximise_within(objective: Objective, curvature: Curvature, start: np.ndarray, constraints: Constraints) -> Optimum:
     """Maximise from a strictly feasible start. Every iterate, and so the result, is feasible."""
     matrix, lower = constraints.matrix, constraints.lower
     point, slack = start, matrix @ start - lower

@@ -214,9 +214,9 @@ class Derivatives:
             for column in block.columns(swept):
                 row = half[block.span.start + column]
                 for other, response in zip(free, run(k, column), strict=True):
-                    self._leaves[other].add_gradient(row, response)
-                for _, other_block in direct:
-                    row[other_block.span] *= np.where(swept[other_block.span], 0.5, 1.0)
+                    leaf = self._leaves[other]
+                    twice = swept[leaf.span] if isinstance(leaf, DirectLeaf) else False
+                    leaf.add_gradient(row, response * np.where(twice, 0.5, 1.0))
 
         waiting = {(k, column): leaf for k, leaf in indices for column in leaf.columns(partners)}
         for k, index in indices:

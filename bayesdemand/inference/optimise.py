@@ -123,11 +123,15 @@ def maximise(
             point, value, gradient = found
             if steps > 1 and (bend := moved @ change) > 1e-10 * slope:
                 pulled = inverse @ change
-                inverse = inverse + (
-                    np.outer(moved, moved) * (1 + change @ pulled / bend)
-                    - np.outer(pulled, moved)
-                    - np.outer(moved, pulled)
-                ) / bend
+                inverse = (
+                    inverse
+                    + (
+                        np.outer(moved, moved) * (1 + change @ pulled / bend)
+                        - np.outer(pulled, moved)
+                        - np.outer(moved, pulled)
+                    )
+                    / bend
+                )
         stalled = exact and value <= before
         information, exact = curvature(point), True
     if decrement > max(tolerance, 1e-7):

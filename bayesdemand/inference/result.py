@@ -143,7 +143,7 @@ class Result(ABC):
         return Summary.of(title, facts, tables, [str(warning) for warning in self.warnings])
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {type(self.model).__name__}, {self.nobs:,} rows, {len(self.warnings)} warning(s)>"
+        return f"<{type(self).__name__} of {type(self.model).__name__} on {self.nobs:,} rows: see summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -86,7 +86,9 @@ def _search(
     if guess is None and np.isfinite(objective(start)[0]):
         guess = positive(start)
     tolerance = 1e-10 if confirm else 1e-6
-    return maximise(objective, observed, start, tolerance=tolerance, steps=100 + 3 * passes, guess=guess, confirm=confirm)
+    return maximise(
+        objective, observed, start, tolerance=tolerance, steps=100 + 3 * passes, guess=guess, confirm=confirm
+    )
 
 
 def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None = None) -> Solution:

@@ -82,9 +82,7 @@ def write(
     }
     if "seed" in settings:
         attributes["seed"] = settings["seed"]
-    tree = xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=attributes), **groups}
-    )
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     with atomic_path(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf")
     return path

@@ -1,0 +1,1 @@
+"""Demand systems, all on one share function."""

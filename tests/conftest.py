@@ -1,0 +1,37 @@
+import os
+
+# Test workers already fill the cores. This must precede the import of NumPy.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from pathlib import Path  # noqa: E402
+
+import pandas as pd  # noqa: E402
+import pytest  # noqa: E402
+
+import bayesdemand as bd  # noqa: E402
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """`public_data("enigh.csv")` reads a file that is not in the repository, or skips the test."""
+
+    def read(name):
+        path = Path(os.environ.get("BAYESDEMAND_TEST_DATA", ROOT.parent / "shared" / "data")) / name
+        if not path.exists():
+            pytest.skip(f"{name} is not distributed with the project; set BAYESDEMAND_TEST_DATA to its folder")
+        return pd.read_stata(path) if path.suffix == ".dta" else pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def smoke():
+    return bd.example_data("smoke")
+
+
+@pytest.fixture(scope="session")
+def soda():
+    return bd.example_data("soda")

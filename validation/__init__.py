@@ -1,0 +1,1 @@
+"""Seeded studies of whether the intervals cover: `make validate`."""
