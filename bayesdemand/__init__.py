@@ -40,6 +40,11 @@ _HOMES = {
     "difference": "inference.compare",
     "load": "saved",
     "read_table": "data.read",
+    "run_study": "study.run",
+    "write_report": "report.page",
+    **dict.fromkeys(["to_csv", "to_latex", "to_markdown"], "report.tables"),
+    **dict.fromkeys(["plot", "plot_curve", "plot_forest", "plot_heatmap"], "report.plots"),
+    **dict.fromkeys(["plot_posterior", "plot_predictive"], "report.plots"),
     "example_data": "data.examples",
 }
 

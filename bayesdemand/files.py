@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -28,3 +29,13 @@ def atomic_path(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
     with atomic_path(path) as temporary:
         temporary.write_bytes(text.encode(encoding))
+
+
+def check_writable(folder: Path) -> None:
+    """Create `folder` and try it, so that a long job does not fail at its last step."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            pass
+    except OSError as error:
+        raise StorageError(f"Cannot write into {str(folder)!r}: {error.strerror}. Choose another --out.") from error

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextvars import ContextVar
 from dataclasses import asdict
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -205,8 +205,8 @@ class Model:
         chains: int | None = None,
         tune: int | None = None,
         seed: int | None = None,
-        adjust: str | None = "auto",
-        method: str = "nuts",
+        adjust: Literal["auto", "sandwich"] | None = "auto",
+        method: Literal["nuts", "laplace"] = "nuts",
         target_accept: float | None = None,
         log_likelihood: bool = False,
         latents: bool = False,

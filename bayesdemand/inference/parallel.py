@@ -135,3 +135,23 @@ def _lost_worker(error: BaseException) -> bool:
     # By name, so that Dask need not be installed.
     names = {kind.__name__ for kind in type(error).__mro__}
     return not isinstance(error, BayesDemandError) and bool(names & {"BrokenExecutor", "KilledWorker"})
+
+
+@contextmanager
+def dask_executor(address: str | None) -> Iterator[Executor | None]:
+    """An executor on the Dask scheduler at `address`; None, the local default, without one."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise DataError("--scheduler needs Dask: pip install 'dask[distributed]' (the 'dask' extra).") from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise DataError(f"No Dask scheduler answers at {address!r}. Check the address, and that it runs.") from error
+    with client:
+        if not client.nthreads():
+            raise DataError(f"The Dask scheduler at {address!r} has no workers. Start some with `dask worker`.")
+        yield client.get_executor(pure=False)

@@ -92,6 +92,11 @@ class Posterior(Result):
             _evaluated=weakref.WeakKeyDictionary(),
         )
 
+    def _with_draws(self, thetas: np.ndarray, adjust: str | None) -> Posterior:
+        settings = {**self._settings, "adjust": adjust}
+        kept = {"diagnostics": self.diagnostics, "statistics": self._statistics, "latents": self._latents}
+        return Posterior(self.fit, thetas, **kept, **settings)
+
     def _evaluate(self, quantity: Quantity) -> np.ndarray:
         """The quantity on every draw: (draws, entries). Averages use each draw's own Dirichlet weights."""
         graph, expression = self.model.graph, self._accept(quantity)

@@ -50,6 +50,20 @@ def sandwich_adjusted(thetas: np.ndarray, root: np.ndarray, sandwich: np.ndarray
     return (centre + whitened @ _matrix_power((target + target.T) / 2, 0.5) @ root.T).reshape(thetas.shape)
 
 
+def rescaled(fit: Fit, thetas: np.ndarray) -> np.ndarray:
+    """Raw draws of the fit's model after the sandwich adjustment."""
+    joint, mode, root = _approximation(fit)
+    return sandwich_adjusted(thetas, root, fit.equations.covariance(), joint.prior_information(mode))
+
+
+def _approximation(fit: Fit) -> tuple[JointPosterior, np.ndarray, np.ndarray]:
+    graph = fit.model.graph
+    if "approximation" not in graph.cache:
+        joint = JointPosterior(graph)
+        graph.cache["approximation"] = (joint, *joint.approximate(fit.theta))
+    return graph.cache["approximation"]
+
+
 def _laplace(
     joint: JointPosterior, mode: np.ndarray, root: np.ndarray, settings: SamplerDefaults, seed: int
 ) -> tuple[Chains, Diagnostics]:
@@ -85,7 +99,8 @@ def _recorded(graph: Graph, chains: Chains) -> xr.Dataset:
     )
 
 
-def _settings(model: Estimable, **chosen: Any) -> SamplerDefaults:
+def sampler_settings(model: Estimable, **chosen: Any) -> SamplerDefaults:
+    """The model's defaults with the user's choices, checked."""
     settings = replace(model.sampler_defaults, **{name: value for name, value in chosen.items() if value is not None})
     check_count("draws", settings.draws, 8, limits.MAX_DRAWS)
     check_count("tune", settings.tune, 10, limits.MAX_DRAWS)
@@ -108,7 +123,7 @@ def sample(
     **chosen: Any,
 ) -> Posterior:
     """See `bayesdemand.families.base.Model.sample`."""
-    graph, settings, seed = model.graph, _settings(model, **chosen), resolve_seed(seed)
+    graph, settings, seed = model.graph, sampler_settings(model, **chosen), resolve_seed(seed)
     check_option("adjust", adjust, ["auto", "sandwich", None])
     check_option("method", method, ["nuts", "laplace"])
     constrained = any(stage.constraints is not None for stage in graph.stages)
@@ -124,8 +139,8 @@ def sample(
     if log_likelihood:
         check_cells(total, graph.rows.size, "The pointwise log-likelihood")
 
-    fit, joint = Fit(model), JointPosterior(graph)
-    mode, root = joint.approximate(fit.theta)
+    fit = Fit(model)
+    joint, mode, root = _approximation(fit)
     if method == "laplace":
         chains, diagnostics = _laplace(joint, mode, root, settings, seed)
     else:
@@ -134,13 +149,10 @@ def sample(
         diverging = int(chains.statistics["diverging"].sum())
         diagnostics = Diagnostics(float(np.minimum(bulk, tail).min()), float(rhat.max()), diverging)
 
-    thetas = chains.thetas
     adjusted = adjust == "sandwich" or adjust == "auto" and bool(graph.working_reasons()) and not constrained
-    if adjusted:
-        thetas = sandwich_adjusted(thetas, root, fit.equations.covariance(), joint.prior_information(mode))
     posterior = Posterior(
         fit,
-        thetas,
+        rescaled(fit, chains.thetas) if adjusted else chains.thetas,
         seed=seed,
         method=method,
         adjust="sandwich" if adjusted else None,

@@ -1,0 +1,216 @@
+"""The report: one self-contained HTML page, and its tables as CSV."""
+
+from __future__ import annotations
+
+import base64
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, warn
+from bayesdemand.files import write_text
+from bayesdemand.graph import Quantity
+from bayesdemand.inference.bootstrap import Bootstrap
+from bayesdemand.inference.compare import compare
+from bayesdemand.inference.posterior import Posterior
+from bayesdemand.inference.result import Result
+from bayesdemand.inference.storage import library_versions
+from bayesdemand.report import plots
+from bayesdemand.report.findings import sentences
+from bayesdemand.report.tables import cells, format_cell, to_csv
+
+_MOST_FOREST_ROWS = 80
+
+
+@dataclass(frozen=True)
+class About:
+    """What the page says before any number."""
+
+    title: str
+    description: str = ""
+    notes: Sequence[str] = ()
+    source: str = ""
+    simulated: bool = False
+    versions: Mapping[str, str] = field(default_factory=library_versions)
+
+
+@dataclass(frozen=True)
+class Section:
+    """One quantity under every result."""
+
+    name: str
+    meaning: str
+    findings: list[str]
+    table: pd.DataFrame
+    image: str | None
+    warnings: list[str]
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the package's warnings, each once, and still issue them afterwards."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesDemandWarning)
+        yield texts
+    for record in {str(record.message): record for record in caught}.values():
+        if isinstance(record.message, BayesDemandWarning):
+            texts.append(str(record.message))
+            warn(record.message)
+        else:
+            warnings.warn_explicit(record.message, record.category, record.filename, record.lineno)
+
+
+def side_by_side(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """A comparison cut down for reading: estimate, error and interval under each result, and any flags."""
+    shown = {}
+    for name in table.columns.unique(level=0):
+        part = table[name]
+        shown[name, "estimate"], shown[name, "s.d." if "ess" in part else "s.e."] = part["estimate"], part["std_error"]
+        bounds = zip(part["conf_low"], part["conf_high"], strict=True)
+        shown[name, f"{100 * level:g}% interval"] = [
+            "" if np.isnan(low) else f"{format_cell(low)} to {format_cell(high)}" for low, high in bounds
+        ]
+        if "flag" in part and part["flag"].ne("").any():
+            shown[name, "flag"] = part["flag"]
+    return pd.DataFrame(shown, index=table.index)
+
+
+def _image(figure: plots.Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
+
+
+def _describe_rows(data: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for _, column in data.items():
+        numeric = pd.api.types.is_numeric_dtype(column)
+        values = column.astype(float) if numeric else pd.Series(dtype=float)
+        row = {"mean": values.mean(), "s.d.": values.std(), "min": values.min(), "max": values.max()}
+        rows.append({**row, "zeros": int((values == 0).sum()) if numeric else None, "distinct": int(column.nunique())})
+    return pd.DataFrame(rows, index=pd.Index(data.columns, name="column")).astype({"zeros": "Int64"})
+
+
+class Report:
+    """Every number and picture of a report, computed once.
+
+    Parameters
+    ----------
+    results
+        Results of one model, by the name that heads their columns.
+    tables
+        More tables to show, by title.
+    cautions
+        Warnings that arose in making `tables`.
+    """
+
+    def __init__(
+        self,
+        about: About,
+        results: Mapping[str, Result],
+        quantities: Sequence[Quantity],
+        tables: Mapping[str, pd.DataFrame] | None = None,
+        cautions: Sequence[str] = (),
+        level: float = 0.95,
+    ) -> None:
+        self.about, self.results, self.level = about, results, level
+        # The findings quote the posterior, failing that the bootstrap, failing that the fit.
+        self.lead = max(results, key=lambda k: (isinstance(results[k], Posterior), isinstance(results[k], Bootstrap)))
+        leading, first = results[self.lead], next(iter(results.values()))
+        self.model = leading.model
+        self.sections = [self._section(quantity) for quantity in quantities]
+        self.coefficients = compare(self.model.coefficients(), level=level, **results)
+        self.tables = {**first.tests(), **(tables or {})}
+        self.rows = _describe_rows(self.model.stored_data())
+        self.posterior = leading if isinstance(leading, Posterior) else None
+        found = [warning for result in results.values() for warning in result.warnings]
+        self.warnings = list(dict.fromkeys([*map(str, found), *cautions]))
+        self.delta_method_fails = any(isinstance(warning, DeltaMethodWarning) for warning in found)
+
+    def _section(self, quantity: Quantity) -> Section:
+        results = self.results
+        with collected_warnings() as cautions:
+            if not quantity.smooth:
+                results = {name: result for name, result in results.items() if isinstance(result, Posterior)}
+            table = compare(quantity, level=self.level, **results)
+            draws = plots.draws_of(quantity, results) if len(quantity) == 1 else {}
+        estimates, image = {name: table[name] for name in results}, None
+        listed = plots.shape_of(quantity.index) == "list"
+        spreads = estimates[self.lead]["std_error"]
+        # A figure is left out where it would be unreadable; the table has everything.
+        with suppress(DataError):
+            if listed and len(quantity) <= 6 and spreads.max() > 30 * spreads.min() > 0:
+                # Rows in different units cannot share an axis.
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", BayesDemandWarning)
+                    image = _image(plots.density_figure(quantity.name, estimates, plots.draws_of(quantity, results)))
+            elif spreads.max() > 0 and not (listed and len(quantity) > _MOST_FOREST_ROWS):
+                image = _image(plots.figure_for(quantity.name, estimates, draws))
+        findings = sentences(estimates[self.lead], self.level)
+        return Section(quantity.name, quantity.meaning, findings, table, image, cautions)
+
+    def html(self) -> str:
+        """The page. It holds no clock time, so the same result always gives the same page."""
+        loader = jinja2.PackageLoader("bayesdemand.report")
+        environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+        facts = dict(self.model.describe())
+        for name, result in self.results.items():
+            facts |= {
+                f"{key} ({name})" if key == "Standard errors" else key: value for key, value in result.facts().items()
+            }
+        checks = self.posterior is not None and self.model.graph.outcomes
+        return environment.get_template("report.html").render(
+            report=self,
+            about=self.about,
+            family=type(self.model).__name__,
+            facts=facts,
+            cells=cells,
+            side_by_side=lambda table: side_by_side(table, self.level),
+            predictive=_image(plots.plot_predictive(self.posterior)) if checks and self.posterior else None,
+        )
+
+    def csv_files(self) -> dict[str, str]:
+        """Every table's CSV text, under a distinct and safe file name."""
+        tables = [(section.name, section.table) for section in self.sections]
+        tables += [("coefficients", self.coefficients), *self.tables.items(), ("rows used", self.rows)]
+        tables += [("priors", self.model.priors)] * (self.posterior is not None)
+        files: dict[str, str] = {}
+        for title, table in tables:
+            stem = re.sub(r"[\W_]+", "-", title.lower()).strip("-")[:60] or "table"
+            names = (f"{stem}{f'-{k}' * (k > 1)}.csv" for k in range(1, len(tables) + 1))
+            files[next(name for name in names if name not in files)] = to_csv(table)
+        return files
+
+
+def results_of(result: Result) -> dict[str, Result]:
+    """A result, after the fit that it started from."""
+    return {"fit": result.fit, result.label: result} if isinstance(result, Posterior | Bootstrap) else {"fit": result}
+
+
+def write_report(
+    result: Result,
+    path: str | os.PathLike[str],
+    quantities: Sequence[Quantity] | None = None,
+    *,
+    title: str | None = None,
+    description: str = "",
+    level: float = 0.95,
+) -> Path:
+    """Write a self-contained HTML page on a result. A posterior or a bootstrap is shown beside its fit.
+
+    Parameters
+    ----------
+    quantities
+        What to report; by default, the model's headline quantities.
+    """
+    about = About(title or type(result.model).__name__, description)
+    chosen = result.model.headline() if quantities is None else quantities
+    write_text(Path(path), Report(about, results_of(result), chosen, level=level).html())
+    return Path(path)

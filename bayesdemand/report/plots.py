@@ -1,0 +1,266 @@
+"""Plots of quantities and predictive checks. Each returns a matplotlib figure that displays in a notebook."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.figure
+import numpy as np
+import pandas as pd
+import scipy.stats
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from bayesdemand.errors import DataError
+from bayesdemand.graph import Quantity
+from bayesdemand.inference.posterior import Posterior
+from bayesdemand.inference.result import Result
+from bayesdemand.report.shape import curve_level, shape_of
+from bayesdemand.report.tables import format_label
+
+Tables = Mapping[str, pd.DataFrame]
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444")
+_MOST_PANELS = 12
+
+
+class Figure(matplotlib.figure.Figure):
+    """A figure that needs no pyplot state to show itself."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110, metadata={"Software": None})
+        return image.getvalue()
+
+
+def _text(label: Any) -> str:
+    # A pair of dollar signs would start mathematics, and a leading underscore hides a legend entry.
+    text = format_label(label).replace("$", r"\$")
+    text = text if len(text) <= 60 else text[:58].rstrip("\\") + "…"
+    return f" {text}" if text.startswith("_") else text
+
+
+def _panels(count: int = 1, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 2 if count == 4 else 3)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(7.5, height if rows == 1 else 2.3 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=9)
+    return figure, panels
+
+
+def _plain_numbers(axis: Any) -> None:
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value + 0.0:,.8g}".replace("-", "\u2212")))
+
+
+def _legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 4), frameon=False, fontsize=9)
+
+
+def _estimates(quantity: Quantity, level: float, results: Mapping[str, Result]) -> Tables:
+    if not results or not all(isinstance(result, Result) for result in results.values()):
+        raise DataError("Name the results to plot, as in plot(q, fit=fit, posterior=post).")
+    return {name: result.estimate(quantity, level) for name, result in results.items()}
+
+
+def _styled(tables: Tables) -> list[tuple[str, pd.DataFrame, str, bool]]:
+    """Name, table, colour and whether it leads: the posterior if there is one, else the first."""
+    order = sorted(tables, key=lambda name: "ess" not in tables[name])
+    return [(name, tables[name], _COLOURS[k % len(_COLOURS)], k == 0) for k, name in enumerate(order)]
+
+
+def density_figure(name: str, tables: Tables, draws: Mapping[str, pd.DataFrame]) -> Figure:
+    index = next(iter(tables.values())).index
+    if len(index) > _MOST_PANELS:
+        raise DataError(f"{name} has {len(index)} rows. Select up to {_MOST_PANELS} with quantity[label].")
+    figure, panels = _panels(len(index), height=2.8)
+    for row, axes in enumerate(panels):
+        for label, table, colour, _ in _styled(tables):
+            centre, spread = table["estimate"].iloc[row], table["std_error"].iloc[row]
+            if not spread > 1e-12 * abs(centre):
+                continue
+            grid = np.linspace(centre - 4 * spread, centre + 4 * spread, 200)
+            if label in draws:
+                values = draws[label].iloc[:, row].dropna()
+                edges = np.linspace(*np.quantile(values, [0.001, 0.999]), 46)
+                axes.hist(values, edges, density=True, color=colour, alpha=0.45, label=_text(label))
+            else:
+                density = scipy.stats.norm.pdf(grid, centre, spread)
+                axes.plot(grid, density, color=colour, label=f"{_text(label)} (normal)")
+        axes.set(xlabel=_text(index[row] if len(index) > 1 else name), yticks=[])
+        axes.spines["left"].set_visible(False)
+        axes.locator_params(axis="x", nbins=7 if len(index) == 1 else 3)
+        _plain_numbers(axes.xaxis)
+    _legend(figure, panels[0])
+    return figure
+
+
+def forest_figure(name: str, tables: Tables) -> Figure:
+    index = next(iter(tables.values())).index
+    figure, (axes,) = _panels(height=min(1.2 + 0.17 * len(index) * max(len(tables), 1.5), 60))
+    for k, (label, table, colour, _) in enumerate(_styled(tables)):
+        height = np.arange(len(index)) + 0.25 * (k - (len(tables) - 1) / 2)
+        axes.hlines(height, table["conf_low"], table["conf_high"], color=colour, linewidth=1.6)
+        axes.plot(table["estimate"], height, "osD^v"[k % 5], color=colour, markersize=4.5, label=_text(label))
+    low, high = axes.get_xlim()
+    if low < 0 < high:
+        axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    axes.set_yticks(range(len(index)), [_text(label) for label in index])
+    axes.set(ylim=(len(index) - 0.5, -0.5), xlabel=_text(name))
+    _plain_numbers(axes.xaxis)
+    _legend(figure, axes)
+    return figure
+
+
+def heatmap_figure(name: str, tables: Tables) -> Figure:
+    label, table, _, _ = _styled(tables)[0]
+    index = table.index
+    if index.nlevels != 2:
+        raise DataError(
+            f"A heat map needs a quantity with two levels of labels, such as price elasticities; not {name}."
+        )
+    rows, columns = index.unique(level=0), index.unique(level=1)
+    full = table.reindex(pd.MultiIndex.from_product([rows, columns]))
+    values = full["estimate"].to_numpy().reshape(len(rows), -1)
+    clear = ((full["conf_low"] > 0) | (full["conf_high"] < 0)).to_numpy().reshape(values.shape)
+    figure, (axes,) = _panels(height=min(2.0 + 0.42 * len(rows), 7.5))
+    reach = np.nanmax(np.abs(values))
+    image = axes.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    for (row, column), value in np.ndenumerate(values if len(columns) <= 20 else np.empty((0, 0))):
+        style = {"fontweight": "bold" if clear[row, column] else "normal", "fontsize": min(10, 100 / len(columns))}
+        colour = "white" if abs(value) > 0.6 * reach else "black"
+        axes.text(column, row, f"{value:.2f}".replace("-", "\u2212"), ha="center", va="center", color=colour, **style)
+    axes.set_xticks(range(len(columns)), list(map(_text, columns)), rotation=35, ha="right")
+    axes.set_yticks(range(len(rows)), list(map(_text, rows)))
+    axes.set(xlabel=_text(index.names[1] or ""), ylabel=_text(index.names[0] or ""))
+    axes.set_title(f"{_text(name)}, {_text(label)} (bold: the interval excludes zero)", fontsize=10)
+    figure.colorbar(image, ax=axes)
+    return figure
+
+
+def curve_figure(name: str, tables: Tables) -> Figure:
+    index = next(iter(tables.values())).index
+    along = curve_level(index)
+    along = index.nlevels - 1 if along is None else along
+    if index.get_level_values(along).dtype.kind not in "fiu":
+        raise DataError(f"A curve needs a quantity over numbers, such as prices or tax rates; not {name}.")
+    others = [k for k in range(index.nlevels) if k != along and index.get_level_values(k).nunique() > 1]
+    keys = [", ".join(f"{index.names[k]} {format_label(key[k])}" for k in others) for key in index]
+    codes, titles = pd.factorize(np.array(keys, dtype=object))
+    if len(titles) > _MOST_PANELS:
+        raise DataError(f"{name} has {len(titles)} curves. Select up to {_MOST_PANELS} with quantity[label].")
+    figure, panels = _panels(len(titles))
+    for code, axes in enumerate(panels):
+        for label, table, colour, leads in _styled(tables):
+            part = table[codes == code].sort_index(level=along) if index.nlevels > 1 else table.sort_index()
+            x = part.index.get_level_values(along)
+            axes.plot(x, part["estimate"], color=colour, linestyle="-" if leads else "--", label=_text(label))
+            if leads:
+                axes.fill_between(x, part["conf_low"], part["conf_high"], color=colour, alpha=0.2, linewidth=0)
+            else:
+                axes.plot(x, part[["conf_low", "conf_high"]], color=colour, linestyle=":", linewidth=1)
+        axes.set_title(_text(titles[code]), fontsize=9)
+        axes.grid(alpha=0.25)
+        _plain_numbers(axes.yaxis)
+    figure.supxlabel(_text(index.names[along] or ""), fontsize=10)
+    figure.supylabel(_text(name), fontsize=10)
+    _legend(figure, panels[0])
+    return figure
+
+
+def figure_for(name: str, tables: Tables, draws: Mapping[str, pd.DataFrame]) -> Figure:
+    """The plot that suits the labels of a quantity that is already estimated."""
+    shape = shape_of(next(iter(tables.values())).index)
+    if shape == "single":
+        return density_figure(name, tables, draws)
+    return {"curve": curve_figure, "matrix": heatmap_figure, "list": forest_figure}[shape](name, tables)
+
+
+def draws_of(quantity: Quantity, results: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
+    return {name: result.samples(quantity) for name, result in results.items() if isinstance(result, Posterior)}
+
+
+def plot(quantity: Quantity, *, level: float = 0.95, **results: Result) -> Figure:
+    """Plot a quantity in the way that suits it: ``bd.plot(q, fit=fit, posterior=post)``."""
+    return figure_for(quantity.name, _estimates(quantity, level, results), draws_of(quantity, results))
+
+
+def plot_posterior(quantity: Quantity, **results: Result) -> Figure:
+    """A posterior's draws under a fit's delta-method normal, one panel per row of the quantity."""
+    return density_figure(quantity.name, _estimates(quantity, 0.95, results), draws_of(quantity, results))
+
+
+def plot_forest(quantity: Quantity, *, level: float = 0.95, **results: Result) -> Figure:
+    """Each row's estimate and interval under each result."""
+    return forest_figure(quantity.name, _estimates(quantity, level, results))
+
+
+def plot_heatmap(quantity: Quantity, *, level: float = 0.95, **results: Result) -> Figure:
+    """A matrix of elasticities under one result: the posterior, if one is given."""
+    return heatmap_figure(quantity.name, _estimates(quantity, level, results))
+
+
+def plot_curve(quantity: Quantity, *, level: float = 0.95, **results: Result) -> Figure:
+    """A demand curve or a revenue curve, with pointwise bands."""
+    return curve_figure(quantity.name, _estimates(quantity, level, results))
+
+
+def _zero_rates(axes: Axes, observed: xr.DataArray, simulated: np.ndarray) -> None:
+    names = [observed.name] if observed.ndim == 1 else list(observed[observed.dims[1]].to_numpy())
+    rates = 100 * (simulated == 0).mean(axis=1).reshape(len(simulated), -1)
+    low, high = np.quantile(rates, [0.025, 0.975], axis=0)
+    axes.hlines(range(len(names)), low, high, color=_COLOURS[0], alpha=0.4, linewidth=7, label="simulated (95%)")
+    seen = 100 * np.atleast_1d((observed.to_numpy() == 0).mean(axis=0))
+    axes.plot(seen, range(len(names)), "o", color="black", markersize=4, label="observed")
+    axes.set_yticks(range(len(names)), list(map(_text, names)))
+    axes.set(xlabel="zeros, % of rows", ylim=(len(names) - 0.5, -0.5))
+
+
+def _distribution(axes: Axes, name: Any, observed: np.ndarray, simulated: np.ndarray, zeros: bool) -> None:
+    seen = np.isfinite(observed) & ((observed != 0) | (not zeros))
+    grid = np.linspace(*np.quantile(observed[seen], [0, 0.99]), 150)
+
+    def cumulative(values: np.ndarray) -> np.ndarray:
+        kept = np.sort(values[np.isfinite(values) & ((values != 0) | (not zeros))])
+        return kept.searchsorted(grid, side="right") / max(len(kept), 1)
+
+    low, high = np.quantile([cumulative(values) for values in simulated], [0.025, 0.975], axis=0)
+    axes.fill_between(grid, low, high, color=_COLOURS[0], alpha=0.4, label="simulated (95%)")
+    axes.plot(grid, cumulative(observed), color="black", linewidth=1.2, label="observed")
+    axes.set_xlabel(_text(name) + (", if not zero" if zeros else ""), fontsize=9)
+    axes.set_ylabel("share at or below", fontsize=9)
+
+
+def plot_predictive(source: Posterior | xr.DataTree, *, draws: int = 100) -> Figure:
+    """The observed outcome against simulations: its rate of zeros and its distribution.
+
+    Parameters
+    ----------
+    source
+        A posterior, or the tree from ``posterior.predictive()`` or ``model.prior_predictive()``.
+    """
+    tree = source.predictive(draws) if isinstance(source, Posterior) else source
+    group = tree["posterior_predictive" if "posterior_predictive" in tree.children else "prior_predictive"]
+    jobs: list[tuple[Any, ...]] = []
+    for name, observed in tree["observed_data"].data_vars.items():
+        values, simulated = observed.to_numpy(), group[name].to_numpy()[0]
+        zeros = bool((values == 0).mean() > 0.005 and np.nanmin(values) >= 0)
+        jobs += [(_zero_rates, observed, simulated)] * zeros
+        if observed.ndim > 1:
+            labels = observed[observed.dims[1]].to_numpy()
+            jobs += [(_distribution, label, values[:, k], simulated[..., k], zeros) for k, label in enumerate(labels)]
+        elif len(np.unique(values)) > 2:
+            jobs.append((_distribution, name, values, simulated, zeros))
+    if not jobs:
+        raise DataError("This model declares no outcome to simulate.")
+    figure, panels = _panels(min(len(jobs), _MOST_PANELS), height=2.8)
+    for axes, (draw, *arguments) in zip(panels, jobs, strict=False):
+        draw(axes, *arguments)
+    _legend(figure, panels[0])
+    return figure

@@ -1,0 +1,89 @@
+"""Check a study file's keys and values against the signature of the function that will receive them."""
+
+from __future__ import annotations
+
+import inspect
+import typing
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, Literal
+
+import pandas as pd
+import pydantic
+
+from bayesdemand.errors import StudyError, listing, suggestion
+
+_CONFIG = pydantic.ConfigDict(arbitrary_types_allowed=True)
+
+
+def type_hints(function: Callable[..., Any]) -> dict[str, Any]:
+    return typing.get_type_hints(inspect.unwrap(function))
+
+
+def _within(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    if typing.get_origin(annotation) is not Literal:
+        for part in typing.get_args(annotation):
+            yield from _within(part)
+
+
+def choices(annotation: Any) -> list[Any]:
+    """The fixed options that an annotation allows."""
+    return [v for each in _within(annotation) if typing.get_origin(each) is Literal for v in typing.get_args(each)]
+
+
+def takes_text(annotation: Any) -> bool:
+    """Whether the argument can hold free text, such as a column's name."""
+    return any(each is str for each in _within(annotation))
+
+
+def check_keys(where: str, given: Collection[str], valid: Collection[str]) -> None:
+    for key in given:
+        if key not in valid:
+            known = f"The keys are {listing(valid, 40)}." if valid else "It takes no other keys."
+            raise StudyError(f"Unknown key {key!r} in {where}.{suggestion(key, valid)} {known}")
+
+
+def _same_kind(given: Any, parsed: Any) -> bool:
+    """Whether validation left the value as written, rather than reading "1" or true as a number."""
+    if isinstance(given, list) and isinstance(parsed, list | tuple):
+        return all(map(_same_kind, given, parsed))
+    return all(isinstance(given, kind) == isinstance(parsed, kind) for kind in (str, bool))
+
+
+def _checked(where: str, key: str, value: Any, annotation: Any) -> Any:
+    if isinstance(value, dict) and any(each is pd.DataFrame for each in _within(annotation)):
+        try:
+            return pd.DataFrame(value if any(isinstance(v, list) for v in value.values()) else [value])
+        except ValueError as error:
+            raise StudyError(f"The lists of {key} in {where} must have the same length.") from error
+    try:
+        parsed = pydantic.TypeAdapter(annotation, config=_CONFIG).validate_python(value)
+        if _same_kind(value, parsed):
+            return parsed if isinstance(parsed, int | float) else value
+        wanted = "Write a number or true/false without quotes, and use the kind of value that the key takes."
+    except pydantic.ValidationError as error:
+        reasons = dict.fromkeys(each["msg"].removeprefix("Input should be ") for each in error.errors())
+        wanted = f"It should be {' or '.join(r for r in reasons if not r.startswith('an instance of'))}."
+        if isinstance(value, str):
+            wanted += suggestion(value, choices(annotation))
+    raise StudyError(f"{key} = {value!r} in {where} is not valid. {wanted}")
+
+
+def check_arguments(
+    where: str, given: Mapping[str, Any], function: Callable[..., Any], supplied: Collection[str] = ()
+) -> dict[str, Any]:
+    """Return `given` as arguments for `function`, or raise `StudyError`.
+
+    Parameters
+    ----------
+    where
+        The section of the file, for messages.
+    supplied
+        Arguments that the runner passes itself.
+    """
+    parameters = {k: p for k, p in inspect.signature(function).parameters.items() if k not in ("self", *supplied)}
+    check_keys(where, given, parameters)
+    if absent := [k for k, p in parameters.items() if p.default is p.empty and k not in given]:
+        raise StudyError(f"{where} needs {listing(absent)}.")
+    hints = type_hints(function)
+    return {key: _checked(where, key, value, hints.get(key, Any)) for key, value in given.items()}

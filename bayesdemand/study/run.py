@@ -1,0 +1,152 @@
+"""Run a study, or report on a saved result, and write the output."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesdemand.data.examples import EXAMPLES
+from bayesdemand.data.read import read_table
+from bayesdemand.errors import StudyError, check_option
+from bayesdemand.families.base import rebuild
+from bayesdemand.files import atomic_path, check_writable
+from bayesdemand.graph import Quantity
+from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.loading import restore
+from bayesdemand.inference.posterior import Posterior
+from bayesdemand.inference.result import Result
+from bayesdemand.report.page import About, Report, collected_warnings, results_of
+from bayesdemand.study import locate
+from bayesdemand.study.file import Study
+
+# Lists the CSV files of the last run, so that the next removes the stale ones and nothing else.
+_MANIFEST = ".written"
+
+
+def _load(study: Study, folder: Path, data: Path | None, reading: Mapping[str, Any]) -> tuple[pd.DataFrame, About]:
+    source, own_words = study.source, (study.description, study.notes)
+    if data is not None or "file" in source:
+        path = data or folder / Path(source["file"]).expanduser()
+        frame = read_table(path, columns=study.columns, **{**study.reading, **reading})
+        # A bundled study's words are about its own data.
+        words = ("", []) if "example" in source or "simulate" in source else own_words
+        return frame, About(study.title, *words, source=path.name)
+    if "example" in source:
+        example = EXAMPLES[source["example"]]
+        return example.load(), About(study.title, *own_words, source=example.credit)
+    if "simulate" in source:
+        frame = study.family.simulate(**source["simulate"])
+        return frame, About(study.title, *own_words, source="simulated", simulated=True)
+    raise StudyError('The study names no data. Add file = "..." under [data], or pass --data FILE.')
+
+
+def _report(
+    study: Study,
+    about: About,
+    fit: Fit,
+    posterior: Posterior | None,
+    quantities: list[Quantity],
+    tables: tuple[dict[str, pd.DataFrame], list[str]],
+    executor: Executor | None,
+) -> Report:
+    results: dict[str, Result] = {"fit": fit}
+    if study.fit.get("bootstrap"):
+        results["bootstrap"] = fit.bootstrap(study.fit["bootstrap"], seed=study.fit.get("seed", 0), executor=executor)
+    if posterior is not None:
+        results["posterior"] = posterior
+    return Report(about, results, quantities, *tables, level=study.level)
+
+
+def _tables(study: Study, model: Any) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    with collected_warnings() as cautions:
+        tables = study.build_tables(model)
+    return tables, cautions
+
+
+def _write(report: Report, out: Path, stack: ExitStack) -> None:
+    """Stage the page and the tables. They replace earlier ones only when `stack` closes without error."""
+    tables, manifest = report.csv_files(), out / "tables" / _MANIFEST
+    with suppress(OSError, UnicodeError):
+        stale = {Path(name).name for name in manifest.read_text("utf-8").splitlines()} - set(tables)
+
+        def remove_stale(failure: object, *_: object) -> None:
+            for name in stale if failure is None else ():
+                if name.endswith(".csv"):
+                    (out / "tables" / name).unlink(missing_ok=True)
+
+        stack.push(remove_stale)
+    # The byte-order mark makes Excel read accents correctly.
+    files = {out / "tables" / name: text.encode("utf-8-sig") for name, text in tables.items()}
+    files |= {manifest: "\n".join(tables).encode(), out / "report.html": report.html().encode()}
+    for path, content in files.items():
+        stack.enter_context(atomic_path(path)).write_bytes(content)
+
+
+def run_study(
+    study: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    data: str | os.PathLike[str] | None = None,
+    reading: Mapping[str, Any] | None = None,
+    sample: bool = True,
+    executor: Executor | None = None,
+) -> Report:
+    """Fit and sample a study, and write `report.html`, `result.nc` and `tables/` into `out`.
+
+    Parameters
+    ----------
+    study
+        A TOML file, or the name of a bundled study.
+    data, reading
+        A file to use in place of the study's data, and options of `read_table` for it.
+    sample
+        False skips the posterior.
+    executor
+        Where chains and bootstrap replicates run.
+    """
+    path, out = locate.find(Path(study)), Path(out)
+    parsed = Study(locate.read_toml(path))
+    frame, about = _load(parsed, path.parent, None if data is None else Path(data), reading or {})
+    model = parsed.family(data=frame, **parsed.model)
+    covariance = parsed.fit.get("covariance", "robust")
+    check_option("covariance", covariance, ["robust", "classical", *model.covariance_estimators()])
+    quantities = parsed.build_quantities(model)
+    check_writable(out)
+
+    fit, tables = model.fit(covariance), _tables(parsed, model)
+    posterior = model.sample(**parsed.sample, executor=executor) if sample and parsed.sample is not None else None
+    columns = [column for column in parsed.columns if column in frame.columns]
+    attachments = {"study": json.dumps(parsed.document), "about": json.dumps(asdict(about))}
+    report = _report(parsed, about, fit, posterior, quantities, tables, executor)
+    with ExitStack() as stack:
+        staged = stack.enter_context(atomic_path(out / "result.nc"))
+        (posterior or fit).save(staged, columns=columns, attachments=attachments)
+        _write(report, out, stack)
+    return report
+
+
+def report_saved(path: Path, out: Path) -> Report:
+    """Write the report of a saved result: its study's, if it came from one."""
+    result, attachments = restore(path, rebuild)
+    model = result.model
+    check_writable(out)
+    if "study" in attachments:
+        study, about = Study(json.loads(attachments["study"])), About(**json.loads(attachments["about"]))
+        fit, posterior = Fit(model, study.fit.get("covariance", "robust")), result
+        quantities, tables = study.build_quantities(model), _tables(study, model)
+        report = _report(
+            study, about, fit, posterior if isinstance(posterior, Posterior) else None, quantities, tables, None
+        )
+    else:
+        report = Report(About(type(model).__name__), results_of(result), model.headline())
+    with ExitStack() as stack:
+        _write(report, out, stack)
+    return report

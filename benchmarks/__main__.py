@@ -1,0 +1,71 @@
+"""Time each case in a fresh process and print a Markdown table: ``python -m benchmarks [NAME ...]``."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+
+from benchmarks.measure import Unavailable
+
+FAMILIES = ("two_part", "inclusion", "systems", "latent", "berkson")
+
+
+def cases_of(family: str) -> dict[str, Callable[[], dict[str, float]]]:
+    return importlib.import_module(f"benchmarks.{family}").CASES
+
+
+def measure_here(family: str, name: str) -> None:
+    warnings.simplefilter("ignore")
+    try:
+        figures = cases_of(family)[name]()
+    except Unavailable as reason:
+        print(json.dumps({"skipped": str(reason)}))
+        return
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps({**figures, "peak GB": peak / 1e9}, default=float))
+
+
+def measure(family: str, name: str, cache: str) -> str:
+    environment = {**os.environ, "PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-m", "benchmarks", "--here", family, name]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=False)
+    if done.returncode:
+        return f"FAILED with status {done.returncode}"
+    figures = json.loads(done.stdout.splitlines()[-1])
+    return "; ".join(f"{k} {v:.5g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"cases or families ({', '.join(FAMILIES)}); default: all")
+    parser.add_argument("--here", action="store_true", help="run FAMILY CASE once, in this process and its cache")
+    options = parser.parse_args()
+    if options.here:
+        measure_here(*options.names)
+        return
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| Case | Cache | Figures |\n|---|---|---|")
+    lines = []
+    for family in FAMILIES:
+        for name, case in cases_of(family).items():
+            if options.names and not {family, name} & set(options.names):
+                continue
+            with tempfile.TemporaryDirectory() as cache:
+                for state in [""] if hasattr(case, "once") else ["cold", "cached"]:
+                    lines.append(f"| {name} | {state} | {measure(family, name, cache)} |")
+                    print(lines[-1], flush=True)
+    if not lines or any("FAILED" in line for line in lines):
+        sys.exit("A case failed." if lines else f"No case or family is named {' or '.join(options.names)}.")
+
+
+if __name__ == "__main__":
+    main()
