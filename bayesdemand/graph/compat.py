@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ with warnings.catch_warnings():
     import arviz
     import pymc
     import pytensor
+    from pytensor.graph.op import Op
 
 __all__ = ["arviz", "pymc", "pytensor"]
 
@@ -21,10 +23,26 @@ __all__ = ["arviz", "pymc", "pytensor"]
 warnings.filterwarnings("ignore", message="PyTensor could not link to a BLAS")
 
 
+class DifferentiableOp(Op):
+    """An Op whose gradient is `pull`, which one stack calls ``pullback`` and the other ``L_op``."""
+
+    def pull(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        """The cotangents of the inputs, given those of the outputs."""
+        raise NotImplementedError
+
+
+setattr(DifferentiableOp, "pullback" if hasattr(Op, "pullback") else "L_op", lambda op, *parts: op.pull(*parts))
+
+
 def nutpie_group(trace: Any, name: str) -> xr.Dataset:
     """One group of nutpie's result, which is an `InferenceData` or a `DataTree`."""
     group = trace[name]
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def for_arviz(tree: xr.DataTree) -> Any:
+    """The tree as the installed ArviZ takes it: version 0.23 still wants an `InferenceData`."""
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
 def chain_statistics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

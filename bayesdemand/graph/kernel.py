@@ -1,0 +1,96 @@
+"""A hot loop over rows as one Op, with a numba body that supplies its own gradients."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.graph.compat import DifferentiableOp
+
+# NumPy's error model turns a division by zero into a non-finite value, which callers treat as a rejection.
+jit = functools.partial(numba.njit, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+
+
+class Kernel(DifferentiableOp):
+    """``body(*inputs)`` returns each row's value, then each row's gradient by each leading input.
+
+    The other inputs are data. There is no second derivative, so Hessians come from differences of the
+    exact gradient.
+
+    Parameters
+    ----------
+    body
+        A module-level function of arrays, which numba compiles once for all sizes and memory layouts.
+    shared
+        One flag per differentiated input. False: the input's first axis is the rows, and its gradient has
+        its shape. True: all rows share the input, and its gradient has one more axis, the rows, in front.
+    total
+        The body adds up the rows: its value, and the gradients by shared inputs, have one row only.
+    helpers
+        Compiled functions from other modules that the body calls. Editing those modules, or the body's,
+        invalidates cached samplers.
+    """
+
+    __props__ = ("body", "shared", "total")
+
+    def __init__(
+        self, body: Callable[..., Any], shared: Sequence[bool], total: bool = False, helpers: Sequence[Any] = ()
+    ) -> None:
+        self.body, self.shared, self.total, self.helpers = body, tuple(shared), total, tuple(helpers)
+
+    def __str__(self) -> str:
+        return self.body.__name__
+
+    def values(self, *inputs: TensorVariable) -> TensorVariable:
+        """The rows' values."""
+        return self(*inputs)[0]
+
+    def make_node(self, *arguments: Any) -> Apply:
+        inputs = [pt.as_tensor(argument) for argument in arguments]
+        ranks = [variable.ndim + shared for variable, shared in zip(inputs, self.shared, strict=False)]
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in (1, *ranks)])
+
+    def compiled(self, node: Apply) -> Callable[..., Any]:
+        return _compile(self.body, tuple((variable.dtype, variable.ndim) for variable in node.inputs))
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        for cell, value in zip(outputs, self.compiled(node)(*inputs), strict=True):
+            cell[0] = value
+
+    def pull(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        cotangent, *second_order = cotangents
+        if not all(isinstance(each.type, DisconnectedType) for each in second_order):
+            raise NotImplementedError(f"{self} has no second derivative")
+        pulled = []
+        for gradient, shared in zip(outputs[1:], self.shared, strict=True):
+            if self.total:
+                pulled.append(cotangent[0] * (gradient[0] if shared else gradient))
+            elif shared:
+                pulled.append(pt.tensordot(cotangent, gradient, 1))
+            else:
+                pulled.append(pt.shape_padright(cotangent, gradient.ndim - 1) * gradient)
+        return pulled + [grad_undefined(self, k, inputs[k]) for k in range(len(pulled), len(inputs))]
+
+
+@functools.cache
+def _compile(body: Callable[..., Any], types: tuple[tuple[str, int], ...]) -> Callable[..., Any]:
+    # Every array converts to a read-only one of any layout, so one signature serves all callers.
+    return jit(tuple(numba.types.Array(getattr(numba, dtype), rank, "A", readonly=True) for dtype, rank in types))(body)
+
+
+@register_funcify_default_op_cache_key(Kernel)
+def _funcify(op: Kernel, node: Apply, **options: Any) -> tuple[Callable[..., Any], int]:
+    # PyTensor's key ignores the body, so the source is its version.
+    files = [Path(inspect.getfile(inspect.unwrap(function))) for function in (op.body, *op.helpers)]
+    return op.compiled(node), zlib.crc32(b"".join(file.read_bytes() for file in files))
