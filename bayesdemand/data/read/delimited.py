@@ -1,0 +1,156 @@
+"""CSV, TSV and other delimited text."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from bayesdemand.data.read.decoding import Certainty, candidates, decode
+from bayesdemand.data.read.grid import Grid, flags, tidied
+from bayesdemand.data.read.layout import Layout, lay_out
+from bayesdemand.data.read.numerals import is_number
+from bayesdemand.data.read.options import Options
+from bayesdemand.data.read.totals import frame_without_totals
+from bayesdemand.errors import DataError, DataWarning
+
+# The first of two that fit equally well wins: commas are common inside the fields of the others.
+_DELIMITERS = "\t;|,"
+_SAMPLE_LINES = 200
+_NOT_A_TABLE = re.compile(r"\s*(<[?!]|<html|<table|%PDF|\{\s*\"|\[\s*[{\[]|\{\\rtf)", re.IGNORECASE)
+
+
+def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, list[DataWarning]]:
+    """The table in a text file, and the warnings about it."""
+    text, certainty = decode(content, options.encoding)
+    start = text[:4000]
+    if _NOT_A_TABLE.match(start) or len(re.findall("[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
+        raise DataError(
+            f"The file starts with {start[:20]!r}, so it is not a table of text, nor an Excel, ODS, Stata, SPSS, SAS "
+            "or Parquet file. Save it in one of those formats."
+        )
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\0", "").rstrip("\n\x1a")
+    delimiter = options.delimiter
+    if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    delimiter = delimiter or _find_delimiter(text, options)
+    grid = _split_regular(text, delimiter) or _split(text, delimiter)
+    layout = lay_out(grid.without_empty_rows(), options)
+    doubts = _check_encoding(layout, content, certainty, options)
+    frame, notes = frame_without_totals(layout, options)
+    return frame, doubts + notes
+
+
+def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _find_delimiter(text: str, options: Options) -> str:
+    skipped = (options.header_row or 1) - 1
+    lines = text.split("\n", skipped + _SAMPLE_LINES)[skipped : skipped + _SAMPLE_LINES]
+    lines = [line[:100_000] for line in lines if line.strip()]
+
+    def fit(delimiter: str) -> int:
+        try:
+            rows = list(_reader(lines, delimiter))
+        except csv.Error:
+            return 0
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        named = any(len(row) > 1 and not any(map(is_number, row)) for row in rows)
+        return max(widths.values()) if widths and (named or len(rows[0]) > 1 or not one_column) else 0
+
+    # Under a single name, 1,5 is a number and not two fields.
+    one_column = sum(is_number(line.strip('" ')) for line in lines[1:]) > len(lines[1:]) / 2
+    best = max(_DELIMITERS, key=fit)
+    if fit(best) > len(lines) / 2:
+        return best
+    spaced = any(len(words := line.split()) > 1 and any(map(is_number, words)) for line in lines)
+    if spaced and fit(" ") > max(0.75 * len(lines), fit(best)) and not options.matches(lines[:1]):
+        return " "
+    # The unit separator does not occur in text, so it leaves each line whole.
+    return best if fit(best) > 1 or (fit(best) and not one_column) else "\x1f"
+
+
+def _split_regular(text: str, delimiter: str) -> Grid | None:
+    """Split with Arrow if each line, past a short preamble, is one row of the same width. Otherwise None."""
+    if delimiter == " " or not delimiter.isascii():
+        return None
+    if '"' in text and (text.count('"') % 2 or f'{delimiter} "' in text or '\n "' in text):
+        return None
+    *first, rest = text.split("\n", _SAMPLE_LINES)
+    if len(first) < _SAMPLE_LINES or (preamble := "\n".join(first)).count('"') % 2:
+        return None
+    top = _split(preamble, delimiter)
+    names = [str(j) for j in range(len(top.columns))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(rest.encode()),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if not names or len(table) != rest.count("\n") + 1:
+        return None
+    pairs = zip(top.columns, table.columns, strict=True)
+    columns = [tidied(pa.concat_arrays([above, *below.chunks])) for above, below in pairs]
+    lines = np.concatenate([top.lines, _SAMPLE_LINES + 1 + np.arange(len(table))])
+    return Grid(columns, lines, np.concatenate([top.widths, np.full(len(table), len(names))]), delimiter)
+
+
+def _split(text: str, delimiter: str) -> Grid:
+    source = io.StringIO(text).readlines()
+    reader = _reader(source, delimiter)
+    rows, lines, done = [], [], 0
+    try:
+        for row in reader:
+            end = reader.line_num  # type: ignore[attr-defined]
+            if end > done + 1:
+                # A quote left open swallows the rows below it, so a row of several lines must be well formed.
+                list(_reader(source[done:end], delimiter, strict=True))
+            rows.append(row)
+            lines.append(done + 1)
+            done = end
+    except csv.Error as error:
+        raise DataError(
+            f"Line {done + 1} ({source[done][:60].strip()!r}) opens a quote that is not closed properly ({error}). "
+            'Close it, and write a quote inside a quoted field as "".'
+        ) from None
+    return Grid.of_rows(rows, lines, delimiter)
+
+
+def _check_encoding(layout: Layout, content: bytes, certainty: Certainty, options: Options) -> list[DataWarning]:
+    """A doubtful code page matters only where it touches a name or a value that is needed."""
+    if certainty == "sure":
+        return []
+    absent = not set(options.columns or ()) <= set(layout.columns)
+    touched = [
+        (layout.header, name) for name in layout.columns if not name.isascii() and (absent or options.wants(name))
+    ]
+    for name, j in layout.columns.items():
+        cells = layout.body.columns[j]
+        if options.wants(name) and (rows := np.flatnonzero(~flags(pc.string_is_ascii(cells)))).size:
+            touched.append((layout.body.place(rows[0]), cells[int(rows[0])].as_py()))
+    if not touched:
+        return []
+    place, value = next((pair for pair in touched if "\ufffd" in pair[1]), touched[0])
+    if certainty == "likely":
+        message = f"The file is not UTF-8 and was read as cp1252, which gives {value!r} on {place}."
+        return [DataWarning(f"{message} Pass encoding='cp1252' if that is right, or else the file's code page.")]
+    raise DataError(
+        f"The file is not UTF-8 and does not say which code page it uses: {place} holds {value!r}. "
+        f"Save it again as UTF-8, or pass the right encoding={candidates(content)}."
+    )

@@ -1,0 +1,101 @@
+"""Stata, SPSS, SAS and Parquet files, whose columns already have types."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+import pyreadstat
+
+from bayesdemand.data.read.grid import tidied
+from bayesdemand.data.read.options import Options
+from bayesdemand.data.read.values import Column
+from bayesdemand.errors import DataError, DataWarning, listing
+
+_READERS: dict[str, Callable] = {
+    "Stata": pyreadstat.read_dta,
+    "SPSS": pyreadstat.read_sav,
+    "SPSS portable": pyreadstat.read_por,
+    "SAS": pyreadstat.read_sas7bdat,
+    "SAS transport": pyreadstat.read_xport,
+}
+_NO_ANSWER = re.compile(
+    r"refus|(don.?t|not?) (know|answer|respon|appl|ascert|stated|asked|sabe)|missing|unknown|inapplic|^(dk|n/?a)$",
+    re.IGNORECASE,
+)
+
+
+def read_typed(content: bytes, kind: str, options: Options) -> tuple[pd.DataFrame, list[DataWarning]]:
+    """The table as the file types it, and the warnings about it. Labelled columns keep their numbers."""
+    try:
+        frame, labels = (_parquet(content), {}) if kind == "Parquet" else _statistical(content, kind, options)
+    except (
+        pa.ArrowException,
+        pyreadstat.ReadstatError,
+        pyreadstat.PyreadstatError,
+        OSError,
+        ValueError,
+        OverflowError,
+    ) as error:
+        hint = "" if kind == "Parquet" else " If its text is in an old code page, pass encoding=."
+        raise DataError(f"This cannot be read as a {kind} file ({error}). Save it again.{hint}") from error
+    if frame.empty:
+        raise DataError("There are no rows of data.")
+    headers = [str(header) for header in frame.columns]
+    names = options.names(headers, "the file")
+    frame.columns = pd.Index(names)
+    notes: list[DataWarning] = []
+    for name in names:
+        values = frame[name]
+        held = pd.api.types.infer_dtype(values)
+        if held == "string":
+            cells = pa.array(values.to_numpy(dtype=object, na_value=""), pa.string())
+            column = Column(name, tidied(cells), lambda i: f"observation {i + 1}", options)
+            frame[name] = column.text()
+            notes += column.notes if options.wants(name) else []
+        elif held == "categorical":
+            marks = [*options.missing_texts, *options.missing_numbers]
+            frame[name] = values.cat.remove_categories([level for level in values.cat.categories if level in marks])
+        elif held in ("decimal", "integer", "floating", "mixed-integer-float"):
+            values = values.astype(float) if values.dtype == object else values
+            frame[name] = values.mask(values.isin(options.missing_numbers))
+    kept = {new: labels[old] for old, new in zip(headers, names, strict=True) if old in labels and options.wants(new)}
+    notes += _coded_answers(frame, kept)
+    if kept:
+        frame.attrs["value_labels"] = kept
+    return frame, notes
+
+
+def _parquet(content: bytes) -> pd.DataFrame:
+    frame = pyarrow.parquet.ParquetFile(pa.BufferReader(content)).read().to_pandas()
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+
+
+def _statistical(content: bytes, kind: str, options: Options) -> tuple[pd.DataFrame, dict[str, dict]]:
+    # Stata's .a to .z, SAS's special missing values and SPSS's user-missing codes all arrive as NaN.
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "table"
+        file.write_bytes(content)
+        frame, about = _READERS[kind](str(file), **({"encoding": options.encoding} if options.encoding else {}))
+    return frame, about.variable_value_labels
+
+
+def _coded_answers(frame: pd.DataFrame, labels: dict[str, dict]) -> list[DataWarning]:
+    """Warn of codes such as 99 for "refused", which would count as amounts."""
+    found = []
+    for name, meanings in labels.items():
+        present = set(frame[name].dropna().unique())
+        used = {code: label for code, label in meanings.items() if code in present and not isinstance(code, str)}
+        # A label on a few values of a measured column marks them as special, whatever its language.
+        few = len(used) < len(present) / 2
+        found += [f"{name} = {code:g} ({label})" for code, label in used.items() if few or _NO_ANSWER.search(label)]
+    if not found:
+        return []
+    message = f"Labelled codes are read as the numbers they are: {listing(found)}."
+    return [DataWarning(f"{message} List those that mean no answer in missing_values=.")]
