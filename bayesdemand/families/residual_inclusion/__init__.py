@@ -1,0 +1,5 @@
+"""Endogenous regressors by two-stage residual inclusion (Terza)."""
+
+from bayesdemand.families.residual_inclusion.model import ResidualInclusion
+
+__all__ = ["ResidualInclusion"]

@@ -1,0 +1,158 @@
+"""Average effects of a regressor on the outcome, with every row's residuals held fixed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.columns import holds_numbers
+from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_number, check_option
+from bayesdemand.families.demand import Points, Population
+from bayesdemand.families.price_response import By, PriceResponse
+from bayesdemand.families.revenue import Numbers, crossed, number_list
+from bayesdemand.graph import Quantity
+
+# Any rise takes the highest rows past the observed range; it matters once this share of rows is outside.
+_MOST_OUTSIDE = 0.25
+_HELD = "with each row's unobservables held fixed"
+
+
+class Effects(PriceResponse):
+    """Marginal and incremental effects. A family sets `_endogenous`, and what `PriceResponse` needs."""
+
+    _endogenous: Sequence[str]
+
+    @property
+    def _outcome_name(self) -> str:
+        return str(self._demand.parts[0][1].formula.outcome)
+
+    def _is_category(self, column: str) -> bool:
+        values, formula = self.data[column], self._demand.parts[0][1].formula
+        coded = re.compile(rf"""C\(\s*(Q\(\s*)?[`'"]?{re.escape(column)}[`'"]?\s*[,)]""")
+        return not holds_numbers(values) or any(coded.match(f.expr) for term in formula.rhs for f in term.factors)
+
+    def _changes(self, population: Population, column: str) -> dict[str, TensorVariable]:
+        """Each row's derivative by `column`, or its discrete changes, by label."""
+        demand, points, frame = self._demand, population.points, population.points.frame
+        if self._is_category(column):
+            codes, levels = pd.factorize(frame[column], sort=True)
+            # Copying a row's own value keeps the column's type.
+            columns = (frame[column].array.take(np.full(len(frame), np.argmax(codes == k))) for k in range(len(levels)))
+            base, *rest = (demand.level(Points(frame.assign(**{column: each}), points.controls)) for each in columns)
+            return {f"{column}: {to} vs {levels[0]}": each - base for to, each in zip(levels[1:], rest, strict=True)}
+        values = frame[column].to_numpy(dtype=float)
+        if np.isin(values, (0, 1)).all():
+            label, scenarios = column, np.outer([0.0, 1.0], np.ones(len(frame)))
+        elif column in demand.parts[0][1].formula.regressors.stepped:
+            label, scenarios = f"{column}: +1", np.stack([values, values + 1])
+        else:
+            slopes = demand.slopes(points, column)[1]
+            return {column: sum(slopes[1:], slopes[0])}
+        before_and_after = demand.level_at(points, column, scenarios)
+        return {label: before_and_after[1] - before_and_after[0]}
+
+    def marginal_effects(self, variables: str | Sequence[str] | None = None, *, by: By = None) -> Quantity:
+        r"""Average marginal effects, :math:`\overline{\partial \mu(x, u) / \partial x}` at each row's own :math:`u`.
+
+        A column's effect runs through all of its terms. A 0/1 column gets the change from 0 to 1, and a
+        category the change from its first level to each other. A column inside a comparison or a rounding
+        has no derivative, and gets the effect of one more unit.
+
+        Parameters
+        ----------
+        variables
+            Columns of the outcome's formula; by default, all.
+        by
+            Columns whose groups get their own averages.
+        """
+        chosen = [variables] if isinstance(variables, str) else variables
+        population, changes = self._population(by), {}
+        for column in chosen or self._demand.columns:
+            check_option("variables", column, self._demand.columns)
+            changes |= self._changes(population, column)
+        value = pt.stack([population.mean(each) for each in changes.values()], axis=1) * self._demand.factor()
+        labels = pd.Index(list(changes), name="variable")
+        labels = labels if by is None else crossed(population.index("effect"), labels)
+        meaning = f"The average change in {self._outcome_name} per unit of each variable, {_HELD}."
+        return Quantity(self.graph, value.ravel(), labels, "marginal effects", meaning)
+
+    def _numeric_variable(self, variable: str | None) -> str:
+        if variable is None and len(self._endogenous) > 1:
+            raise DataError(f"Several regressors are endogenous. Name one: variable={self._endogenous[0]!r}.")
+        column = self._endogenous[0] if variable is None else variable
+        check_option("variable", column, self._demand.columns)
+        if self._is_category(column):
+            raise DataError(f"Column {column!r} is a category. marginal_effects({column!r}) compares its levels.")
+        return column
+
+    def _averages(
+        self, population: Population, column: str, scenarios: np.ndarray
+    ) -> tuple[TensorVariable, tuple[BayesDemandWarning, ...]]:
+        """The mean outcome (scenarios, groups) with `column` at each row of `scenarios`, and any warning."""
+        seen, cautions = self.table.numbers(column), []
+        outside = ((scenarios < seen.min()) | (scenarios > seen.max())).mean(axis=1).max()
+        if outside > _MOST_OUTSIDE:
+            cautions.append(
+                ExtrapolationWarning(
+                    f"Up to {outside:.0%} of the new values of {column!r} lie outside those observed ({seen.min():.4g} "
+                    f"to {seen.max():.4g}). There the result rests on the functional form, not on data."
+                )
+            )
+        levels = self._demand.level_at(population.points, column, scenarios)
+        return population.mean(levels) * self._demand.factor(), tuple(cautions)
+
+    def incremental_effect(
+        self,
+        variable: str | None = None,
+        increase: float | None = None,
+        *,
+        to: float | None = None,
+        start: float | None = None,
+        by: By = None,
+    ) -> Quantity:
+        r"""The average effect of a finite change, :math:`\overline{\mu(x_1, u) - \mu(x_0, u)}`.
+
+        Parameters
+        ----------
+        variable
+            The column to change; by default, the endogenous one.
+        increase, to
+            Add this to every row's value, or set every row to this. With neither, add one; or for a 0/1
+            column, go from 0 to 1.
+        start
+            The value that every row starts from; by default, its own.
+        """
+        column, population = self._numeric_variable(variable), self._population(by)
+        if increase is not None and to is not None:
+            raise DataError("Give one change: increase= to add to every row, or to= to set every row.")
+        before = population.points.frame[column].to_numpy(dtype=float)
+        if increase is None and to is None and start is None and np.isin(before, (0, 1)).all():
+            start, to = 0.0, 1.0
+        if start is not None:
+            before = np.full(len(before), check_number("start", start))
+        if to is None:
+            step = 1.0 if increase is None else check_number("increase", increase)
+            after, change = before + step, f"changes by {step:g}"
+        else:
+            after, change = np.full(len(before), check_number("to", to)), f"is set to {to:g}"
+        means, cautions = self._averages(population, column, np.stack([before, after]))
+        origin = "its observed values" if start is None else f"{start:g}"
+        meaning = f"The average change in {self._outcome_name} when {column} {change} from {origin}, {_HELD}."
+        name = "incremental effect"
+        return Quantity(self.graph, means[1] - means[0], population.index(name), name, meaning, cautions)
+
+    def response_curve(self, variable: str | None = None, values: Numbers | None = None, *, by: By = None) -> Quantity:
+        """The average outcome if every row had each of `values`; by default, over the observed range."""
+        column, population = self._numeric_variable(variable), self._population(by)
+        seen = np.unique(self.table.numbers(column))
+        grid = seen if len(seen) <= 21 else np.linspace(seen[0], seen[-1], 21)
+        grid = grid if values is None else number_list("values", values)
+        means, cautions = self._averages(population, column, np.outer(grid, np.ones(len(population.points.frame))))
+        labels = crossed(population.index("response"), pd.Index(grid, name=column))
+        meaning = f"Average {self._outcome_name} if every row had this {column}, {_HELD}."
+        return Quantity(self.graph, means.T.ravel(), labels, "response curve", meaning, cautions)

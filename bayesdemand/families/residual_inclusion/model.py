@@ -1,0 +1,298 @@
+"""The residual-inclusion model: its stages, tests and comparisons."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.data.design import Design, outcome_values
+from bayesdemand.data.formula import Formula
+from bayesdemand.data.table import Table
+from bayesdemand.errors import BayesDemandWarning, DataError, check_option, listing
+from bayesdemand.families.base import Priors, rebuild
+from bayesdemand.families.demand import Demand, Points
+from bayesdemand.families.price import Price
+from bayesdemand.families.regression import coefficients_of, dispersions_of
+from bayesdemand.families.residual_inclusion import covariances, simulation
+from bayesdemand.families.residual_inclusion.effects import Effects
+from bayesdemand.families.residual_inclusion.gmm import GMM, multiplicative_gmm
+from bayesdemand.families.residual_inclusion.identification import Instruments, endogenous_columns
+from bayesdemand.families.residual_inclusion.stages import Amount, Family, FirstStage, Form, Link, add_equations
+from bayesdemand.families.residual_inclusion.strength import strength_table, weakness_warnings
+from bayesdemand.graph import Quantity
+from bayesdemand.inference.equations import Equations
+from bayesdemand.inference.fit import Fit, equations_of
+
+
+def _first_stages(formulas: str | Sequence[str], families: str | Sequence[str]) -> tuple[list[Formula], list[str]]:
+    """The formula and the family of each first stage."""
+    texts = list(formulas) if isinstance(formulas, list | tuple) else [formulas]
+    if not texts or formulas is None:
+        raise DataError("first_stage= needs a formula for each endogenous regressor, such as 'price ~ income + cost'.")
+    names = list(families) if isinstance(families, list | tuple) else [families] * len(texts)
+    if len(names) != len(texts):
+        raise DataError(f"first_stage_family= has {len(names)} entries for {len(texts)} first stages. Give one each.")
+    return [Formula(text) for text in texts], names
+
+
+class ResidualInclusion(Effects):
+    r"""A regression with endogenous regressors, by two-stage residual inclusion (Terza).
+
+    .. math:: x = r(w'a) + u, \qquad E[y \mid x, w] = \mu(b_x x + b_c'c + b_u u)
+
+    `fit` takes the stages in turn. `sample` draws them jointly, with :math:`u` recomputed in every draw.
+
+    Parameters
+    ----------
+    formula
+        The outcome on its regressors, the endogenous ones included. The residuals are added for you.
+    first_stage
+        An endogenous regressor on the exogenous regressors and the instruments, or a list of such formulas.
+        Its left side may be a transform, such as ``np.log(price)``; the residual is then on that scale.
+    outcome_family, first_stage_family
+        ``"linear"``, ``"exponential"`` (nonlinear least squares), ``"poisson"``, ``"gamma"``, ``"logit"``,
+        ``"probit"`` or ``"two_part"``. A list gives each first stage its own.
+    price, log_price
+        The column that holds the price, or its log, for elasticities and revenue.
+    participation, amount, retransformation
+        The parts of a two-part outcome, as in `TwoPart`.
+    first_stage_participation, first_stage_amount
+        The parts of a two-part first stage.
+    ignore_endogeneity
+        Leave out the first stages and their residuals, for comparison. See `without_residuals`.
+    weights, cluster
+        Columns of sampling weights and of clusters.
+    missing
+        Drop rows that are incomplete in any stage with a warning, or raise an error.
+    priors
+        Overrides of ``model.priors``, such as ``{"outcome:residual": bd.Normal(0, 0.1)}``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        first_stage: str | Sequence[str],
+        *,
+        outcome_family: Family = "exponential",
+        first_stage_family: Family | Sequence[Family] = "exponential",
+        price: str | None = None,
+        log_price: str | None = None,
+        participation: Link = "probit",
+        amount: Amount = "exponential",
+        retransformation: Literal["smearing", "normal"] = "smearing",
+        first_stage_participation: Link = "probit",
+        first_stage_amount: Amount = "exponential",
+        ignore_endogeneity: bool = False,
+        weights: str | None = None,
+        cluster: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        priors: Priors | None = None,
+    ) -> None:
+        check_option("retransformation", retransformation, ("smearing", "normal"))
+        second, (firsts, families) = Formula(formula), _first_stages(first_stage, first_stage_family)
+        self._form = Form.chosen("outcome_family", outcome_family, participation, amount)
+        parts = (first_stage_participation, first_stage_amount)
+        forms = [Form.chosen("first_stage_family", family, *parts, prefix="first_stage_") for family in families]
+        self._check_parts_are_used(forms)
+        self._price = None if price is None and log_price is None else Price.named(price, log_price)
+        columns = [column for each in (second, *firsts) for column in each.columns]
+        columns += [self._price.column] if self._price else []
+        super().__init__(Table(data, columns, weights=weights, cluster=cluster, missing=missing), priors)
+
+        self._endogenous = endogenous_columns(second, firsts)
+        cautions = self._check_price(second)
+        for each, form in zip([second, *firsts], [self._form, *forms], strict=True):
+            cautions += form.check(self.data, str(each.outcome), outcome_values(each, self.data))
+        self._design, designs = Design(second, self.data), [Design(first, self.data) for first in firsts]
+        self._instruments = Instruments(self._design, designs, self._endogenous)
+        self._firsts = [
+            FirstStage(self.graph, design, self.data, form, f"_{column}" if len(firsts) > 1 else "")
+            for design, form, column in zip(designs, forms, self._endogenous, strict=True)
+            if not ignore_endogeneity
+        ]
+        self._add_outcome(retransformation)
+        for caution in [*cautions, *self._instruments.cautions]:
+            self.caution(caution)
+
+    def _check_parts_are_used(self, forms: Sequence[Form]) -> None:
+        for prefix, stages in (("", [self._form]), ("first_stage_", forms)):
+            for name, default in ((f"{prefix}participation", "probit"), (f"{prefix}amount", "exponential")):
+                if self.specification.get(name, default) != default and all(len(form.parts) == 1 for form in stages):
+                    raise DataError(f"{name}= applies only with {stages[0].argument}='two_part'. Set that, or drop it.")
+
+    def _check_price(self, formula: Formula) -> list[BayesDemandWarning]:
+        if self._price is None:
+            return []
+        if formula.outcome not in formula.outcome_usage.columns:
+            raise DataError(
+                f"Elasticities and revenue need the quantity itself as the outcome, not {formula.outcome!r}. Use the "
+                "plain column with outcome_family='exponential' or 'gamma', or leave the price unnamed."
+            )
+        return self._price.check(self.data, [formula])
+
+    def _add_outcome(self, retransformation: str) -> None:
+        controls = [first.control for first in self._firsts]
+        if taken := [control.label for control in controls if control.label in self._design.terms]:
+            raise DataError(f"The term {listing(taken)} has the name of a first-stage residual. Rename that column.")
+        names = ["outcome"] if len(self._form.parts) == 1 else ["participation", "amount"]
+        y = outcome_values(self._design.formula, self.data)
+        self._outcome = add_equations(self.graph, names, self._design, y, self._form, controls)
+        # Predictive checks show the first outcome unless asked for another.
+        self.graph.outcomes.insert(0, self.graph.outcomes.pop())
+        self._equations = [*(each for first in self._firsts for each in first.equations), *self._outcome]
+        self._demand = Demand([(each, self._design) for each in self._outcome], retransformation)
+        self._controls = [control.values for control in controls]
+
+    def describe(self) -> dict[str, str]:
+        facts = {"Outcome": f"{self._design.formula.text} ({self._form})"}
+        for first, terms in zip(self._firsts, self._instruments.terms, strict=False):
+            which = f" for {first.name}" if len(self._firsts) > 1 else ""
+            facts[f"First stage{which}"] = f"{first.design.formula.text} ({first.form})"
+            facts[f"Instruments{which}"] = ", ".join(terms)
+        if not self._firsts:
+            facts["Endogeneity"] = "ignored"
+        return {**facts, **super().describe()}
+
+    def coefficients(self) -> Quantity:
+        return coefficients_of(self._equations)
+
+    def auxiliary(self) -> Quantity | None:
+        return dispersions_of(self._equations)
+
+    def residual_coefficients(self) -> Quantity:
+        """The residuals' coefficients in the outcome. All are zero if the regressors are exogenous."""
+        self._require_residuals()
+        labels = [(each.name, first.control.label) for each in self._outcome for first in self._firsts]
+        return coefficients_of(self._outcome)[labels].rename("residual coefficients")
+
+    def prediction(self, data: pd.DataFrame) -> Quantity:
+        """The expected outcome given each row's regressors and instruments, from which its residuals follow.
+
+        This is a forecast. Editing an endogenous column changes the residual too, so for the effect of a
+        change use `incremental_effect` or `response_curve`.
+        """
+        needed = dict.fromkeys(column for first in self._firsts for column in first.design.formula.columns)
+        if absent := [column for column in needed if column not in data and column not in self._demand.columns]:
+            raise DataError(
+                f"A prediction uses each row's first-stage residual, so the data needs {listing(absent)} too. For "
+                "the average outcome at chosen values of a regressor, use model.response_curve()."
+            )
+        points = Points(data, [first.residual(data) for first in self._firsts])
+        return Quantity(self.graph, self._demand.level(points) * self._demand.factor(), data.index, "expected outcome")
+
+    def headline(self) -> list[Quantity]:
+        return [*super().headline(), self.marginal_effects()]
+
+    def covariance_estimators(self) -> Mapping[str, Callable[[Equations], np.ndarray]]:
+        firsts = [first.equations for first in self._firsts]
+        return {
+            "naive": partial(covariances.naive, regressions=self._equations),
+            "terza": partial(covariances.terza, regressions=self._equations, first_stages=firsts),
+        }
+
+    def _require_residuals(self) -> None:
+        if not self._firsts:
+            raise DataError("This model ignores endogeneity and has no first stage. Ask the full model.")
+
+    def instrument_strength(self) -> pd.DataFrame:
+        """Wald tests that the excluded instruments do not move each regressor, and ``F = statistic / df``.
+
+        They are robust, and clustered if the model is, whatever the fit's covariance. With several regressors,
+        the ``conditional`` rows are Sanderson and Windmeijer's (2016), from linear first stages.
+        """
+        self._require_residuals()
+        return strength_table(equations_of(self)[1], self._firsts, self._instruments)
+
+    def tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        if not self._firsts:
+            return {}
+        residuals = self.residual_coefficients()
+        groups = {"all": residuals} if len(self._firsts) > 1 else {}
+        for first in self._firsts:
+            groups[first.name] = residuals[[(each.name, first.control.label) for each in self._outcome]]
+        exogeneity = pd.DataFrame(
+            [asdict(fit.wald(each)) for each in groups.values()], index=pd.Index(list(groups), name="regressor")
+        )
+        return {"Instrument strength": self.instrument_strength(), "Exogeneity": exogeneity}
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        return weakness_warnings(self.instrument_strength()) if self._firsts else []
+
+    def standard_errors(self, reps: int = 500, *, seed: int | None = None) -> pd.DataFrame:
+        """The outcome's coefficients, with `naive`, `terza`, `robust` and `bootstrap` errors side by side.
+
+        Parameters
+        ----------
+        reps
+            The number of bootstrap replicates; 0 leaves that column out.
+        """
+        outcome, fit = coefficients_of(self._outcome), self.fit()
+        table = fit.estimate(outcome)[["estimate"]].copy()
+        for name in ("naive", "terza", "robust"):
+            table[name] = Fit(self, name).estimate(outcome)["std_error"]
+        if reps:
+            table["bootstrap"] = fit.bootstrap(reps, seed=seed, progress=False).estimate(outcome)["std_error"]
+        return table
+
+    def without_residuals(self) -> ResidualInclusion:
+        """The model that takes every regressor as exogenous, on the same rows and with the same quantities."""
+        blocks = [block for each in self._outcome for block in (each.block, each.dispersion_block) if block is not None]
+        keys = {key for block in blocks for key in (block.name, *(f"{block.name}:{label}" for label in block.labels))}
+        keys -= {f"{each.name}:{first.control.label}" for each in self._outcome for first in self._firsts}
+        priors = {key: prior for key, prior in (self.specification["priors"] or {}).items() if key in keys}
+        chosen = {**self.specification, "ignore_endogeneity": True, "priors": priors or None}
+        cautions = [each for each in self.cautions if each not in self._instruments.cautions]
+        model = rebuild(type(self).__name__, chosen, self.data, cautions, self.rows_given)
+        assert isinstance(model, ResidualInclusion)
+        return model
+
+    def ignoring_endogeneity(
+        self, covariance: Literal["robust", "naive", "classical"] = "robust", level: float = 0.95
+    ) -> pd.DataFrame:
+        """The coefficients of `without_residuals`, which are biased if a regressor is endogenous."""
+        return self.without_residuals().fit(covariance).coefficients(level)
+
+    @cached_property
+    def _gmm(self) -> GMM:
+        if self._form.parts in [("linear",), ("logit",), ("probit",)]:
+            raise DataError(f"Mullahy's GMM is for an exponential mean, not for outcome_family='{self._form}'.")
+        instruments = np.hstack([self._instruments.included, self._instruments.excluded])
+        y = outcome_values(self._design.formula, self.data)
+        return multiplicative_gmm(self.graph.rows, self._design, y, instruments)
+
+    def gmm(self, level: float = 0.95) -> pd.DataFrame:
+        r"""Mullahy's (1997) two-step GMM on :math:`E[z (y e^{-x'b} - 1)] = 0`, with robust errors.
+
+        It uses the instruments but no model of the first stage. Its intercept absorbs the mean of the
+        unobservable. For a two-part outcome it fits one exponential mean to zeros and amounts together.
+        """
+        return self._gmm.table(level)
+
+    def overidentification(self) -> pd.DataFrame:
+        """Hansen's test, from `gmm`, that the instruments agree with one another."""
+        return self._gmm.overidentification()
+
+    def estimators(self) -> pd.DataFrame:
+        """The outcome's coefficients and robust errors by residual inclusion, by `gmm`, and ignoring endogeneity.
+
+        GMM is there only if the outcome has one exponential mean, so that its coefficients are comparable.
+        """
+        self._require_residuals()
+        tables = {"inclusion": self.fit().estimate(coefficients_of(self._outcome))}
+        if self._form.parts in [("exponential",), ("poisson",), ("gamma",)]:
+            tables["gmm"] = self.gmm()
+        tables["ignoring"] = self.ignoring_endogeneity()
+        columns = {
+            f"{name}{suffix}": table[column]
+            for name, table in tables.items()
+            for column, suffix in (("estimate", ""), ("std_error", "_std_error"))
+        }
+        return pd.DataFrame(columns, index=tables["inclusion"].index)
+
+    simulate = staticmethod(simulation.simulate)

@@ -1,0 +1,77 @@
+"""How strongly the instruments move each endogenous regressor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import scipy.special
+
+from bayesdemand.errors import BayesDemandWarning, WeakInstrumentWarning
+from bayesdemand.families.residual_inclusion.identification import Instruments
+from bayesdemand.families.residual_inclusion.stages import FirstStage
+from bayesdemand.graph import Rows
+from bayesdemand.inference.equations import Equations
+from bayesdemand.inference.optimise import scaled_spectrum
+
+# Staiger and Stock's rule of thumb.
+_WEAK_F = 10.0
+
+
+def _wald(value: np.ndarray, influence: np.ndarray, rows: Rows, used: int) -> float:
+    """With Stata's factor: n / (n - 1) for `used` rows, or G / (G - 1). NaN if the clusters are too few."""
+    terms = rows.spread(influence)
+    sizes, vectors, scale = scaled_spectrum(terms.T @ terms * (used / (used - 1) if rows.clusters is None else 1.0))
+    if sizes[0] < 1e-10 * sizes[-1]:
+        return float("nan")
+    return float(np.sum((vectors.T @ (value / scale)) ** 2 / sizes))
+
+
+def _conditional(instruments: Instruments, regressors: np.ndarray, position: int, rows: Rows) -> tuple[float, int]:
+    """Sanderson and Windmeijer's statistic: what the instruments explain of one regressor beyond the others."""
+    root = np.sqrt(rows.weights)[:, None]
+    controls = np.linalg.qr(root * instruments.included)[0]
+    z, x = (root * each - controls @ (controls.T @ (root * each)) for each in (instruments.excluded, regressors))
+    z = np.linalg.qr(z)[0]
+    own, others = x[:, position], np.delete(x, position, axis=1)
+    rest = own - others @ np.linalg.lstsq(z.T @ others, z.T @ own, rcond=None)[0]
+    slopes = z.T @ rest
+    return _wald(slopes, z * (rest - z @ slopes)[:, None], rows, rows.size), z.shape[1] - others.shape[1]
+
+
+def strength_table(equations: Equations, firsts: Sequence[FirstStage], instruments: Instruments) -> pd.DataFrame:
+    """Robust Wald and F statistics of the excluded instruments, by regressor and test."""
+    rows, found = equations.graph.rows, {}
+    for position, (first, restriction) in enumerate(zip(firsts, instruments.restrictions, strict=True)):
+        stages = [each.stage for each in first.equations]
+        joint = scipy.linalg.block_diag(*[restriction] * len(stages))
+        value = joint @ np.concatenate([equations.theta[stage.positions] for stage in stages])
+        influence = np.hstack([equations.influence(stage) for stage in stages]) @ joint.T
+        found[first.name, "joint"] = _wald(value, influence, rows, rows.size), len(value)
+        if len(stages) == 2:
+            halves = np.split(np.arange(len(value)), 2)
+            for part, half, each in zip(("participation", "amount"), halves, first.equations, strict=True):
+                found[first.name, part] = _wald(value[half], influence[:, half], rows, len(each.matrix)), len(half)
+        if len(firsts) > 1:
+            regressors = np.column_stack([each.values / each.values.std() for each in firsts])
+            found[first.name, "conditional"] = _conditional(instruments, regressors, position, rows)
+    labels = pd.MultiIndex.from_tuples(list(found), names=["regressor", "test"])
+    table = pd.DataFrame(list(found.values()), index=labels, columns=["statistic", "df"])
+    return table.assign(p_value=scipy.special.chdtrc(table.df, table.statistic), F=table.statistic / table.df)
+
+
+def weakness_warnings(table: pd.DataFrame) -> list[BayesDemandWarning]:
+    """One warning for each regressor whose joint or conditional F is low."""
+    found: dict[str, BayesDemandWarning] = {}
+    for (regressor, test), f in zip(table.index, table.F, strict=True):
+        if test in ("joint", "conditional") and not f >= _WEAK_F and regressor not in found:
+            given = " once the other endogenous regressors are accounted for" if test == "conditional" else ""
+            found[regressor] = WeakInstrumentWarning(
+                f"There are too few clusters to test the instruments for {regressor!r}, so they may be weak."
+                if np.isnan(f)
+                else f"The instruments for {regressor!r} are weak{given}: F = {f:.2f}, below {_WEAK_F:g}. The "
+                "estimates may be biased and their intervals too narrow. Find stronger instruments, or drop idle ones."
+            )
+    return list(found.values())
