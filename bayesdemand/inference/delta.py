@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.graph import Graph
 from bayesdemand.graph.program import Program, by_column
 from bayesdemand.graph.structure import lift, variables_between
-from bayesdemand.inference.derivatives import pull_back
+from bayesdemand.inference.coefficient_map import pull_back
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ second derivatives of all rows at once, and matrix products carry them to the pa
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pytensor
@@ -17,20 +17,12 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.graph import Graph
 from bayesdemand.graph.program import Program, by_column
 from bayesdemand.graph.structure import lift
-from bayesdemand.inference.leaves import DirectLeaf, IndexLeaf, find_leaves
+from bayesdemand.inference.coefficient_map import pull_back
+from bayesdemand.inference.leaves import DirectLeaf, IndexLeaf, find_leaves, gradient_of, tangents, values_of
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # For an Op with no second derivative, the Hessian comes from differences of its exact gradient.
 _DIFFERENCE_STEP = 2e-7
-
-
-def pull_back(
-    outputs: Sequence[TensorVariable], wrt: Sequence[TensorVariable]
-) -> tuple[list[TensorVariable], list[TensorVariable]]:
-    """New cotangent inputs, one per output, and the gradients that they give."""
-    cotangents = [output.type() for output in outputs]
-    total = pt.add(*((pt.as_tensor(0.0), *((c * o).sum() for c, o in zip(cotangents, outputs, strict=True)))))
-    return cotangents, pytensor.grad(total, list(wrt), disconnected_inputs="ignore")
 
 
 class Derivatives:
@@ -98,7 +90,7 @@ class Derivatives:
         return self._template.once(("pass", sources, free, scores), build)
 
     def _bind(self, program: Program, free: tuple[int, ...], theta: np.ndarray, weights: np.ndarray) -> Program:
-        fixed = [leaf.value(theta) for k, leaf in enumerate(self._leaves) if k not in free]
+        fixed = values_of([leaf for k, leaf in enumerate(self._leaves) if k not in free], theta)
         return program.bind(*self._data, weights, self._row_weights(weights), *fixed)
 
     def passes(self, active: np.ndarray) -> int:
@@ -113,26 +105,31 @@ class Derivatives:
 
         def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
             point[active] = values
-            gradient = np.zeros(self._size)
             with np.errstate(all="ignore"):
                 try:
-                    total, *parts = program(*(leaf.value(point) for leaf in leaves))
+                    total, *parts = program(*values_of(leaves, point))
                 except np.linalg.LinAlgError:
-                    return -np.inf, gradient[active]
-                for leaf, part in zip(leaves, parts, strict=True):
-                    leaf.add_gradient(gradient, part)
+                    return -np.inf, np.zeros(len(values))
+                gradient = gradient_of(leaves, parts, point)
             return (float(total) if np.isfinite(total + gradient.sum()) else -np.inf), gradient[active]
 
         return evaluate
 
+    def _expansion(
+        self, free: tuple[int, ...], theta: np.ndarray, weights: np.ndarray
+    ) -> tuple[list[np.ndarray], list[np.ndarray], list[DirectLeaf | IndexLeaf], np.ndarray]:
+        """The free leaves' values and gradients, then their `tangents`."""
+        leaves = [self._leaves[k] for k in free]
+        values = values_of(leaves, theta)
+        _, *gradients = self._bind(self._gradient_program(free), free, theta, weights)(*values)
+        return values, gradients, *tangents(leaves, gradients, theta)
+
     def scores(self, theta: np.ndarray, weights: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Each row's weighted gradient: (all rows, active parameters)."""
         free, row_weights = self._free(active), self._row_weights(weights)
-        values = [self._leaves[k].value(theta) for k in free]
-        _, *gradients = self._bind(self._gradient_program(free), free, theta, weights)(*values)
+        values, gradients, leaves, _ = self._expansion(free, theta, weights)
         scores, place = np.zeros((len(row_weights), active.sum()), order="F"), np.cumsum(active) - 1
-        for k, gradient in zip(free, gradients, strict=True):
-            leaf = self._leaves[k]
+        for k, leaf, gradient in zip(free, leaves, gradients, strict=True):
             if isinstance(leaf, IndexLeaf):
                 for column in leaf.columns(active):
                     keep = active[leaf.positions] & leaf.slopes[column].any(axis=0)
@@ -158,7 +155,7 @@ class Derivatives:
         self, free: tuple[int, ...], theta: np.ndarray, weights: np.ndarray
     ) -> Callable[[int, int], list[np.ndarray]]:
         """``run(leaf, column)``: how the gradient by every free leaf responds to that column."""
-        values = [self._leaves[k].value(theta) for k in free]
+        values = values_of([self._leaves[k] for k in free], theta)
         zeros = [np.zeros_like(value) for value in values]
         exact = self._pass_program(free, free, scores=False)
         program = self._bind(exact or self._gradient_program(free), free, theta, weights)
@@ -170,10 +167,10 @@ class Derivatives:
         def run(leaf: int, column: int) -> list[np.ndarray]:
             direction = list(zeros)
             direction[free.index(leaf)] = unit = np.zeros_like(values[free.index(leaf)])
-            if isinstance(self._leaves[leaf], IndexLeaf):
-                _column(unit, column)[:] = 1.0
-            else:
+            if isinstance(self._leaves[leaf], DirectLeaf):
                 unit[column] = 1.0
+            else:
+                _column(unit, column)[:] = 1.0
             if exact:
                 return program(*direction)
             moved = program(*(v + _DIFFERENCE_STEP * d for v, d in zip(values, direction, strict=True)))[1:]
@@ -204,9 +201,13 @@ class Derivatives:
         half, free = np.zeros((self._size, self._size)), self._free(partners)
         if not own.any():
             return half
+        leaves = {k: leaf for k in free if isinstance(leaf := self._leaves[k], DirectLeaf | IndexLeaf)}
+        if len(leaves) < len(free):
+            *_, straight, bend = self._expansion(free, theta, weights)
+            leaves, half = dict(zip(free, straight, strict=True)), bend / 2
         run = self._passes(free, theta, weights)
-        indices = [(k, leaf) for k in free if isinstance(leaf := self._leaves[k], IndexLeaf)]
-        direct = [(k, leaf) for k in free if isinstance(leaf := self._leaves[k], DirectLeaf)]
+        indices = [(k, leaf) for k, leaf in leaves.items() if isinstance(leaf, IndexLeaf)]
+        direct = [(k, leaf) for k, leaf in leaves.items() if isinstance(leaf, DirectLeaf)]
 
         # An index's pass cannot give its per-row response to a direct parameter, so those take passes too.
         swept = partners if any(len(leaf.columns(own)) for _, leaf in indices) else own
@@ -214,7 +215,7 @@ class Derivatives:
             for column in block.columns(swept):
                 row = half[block.span.start + column]
                 for other, response in zip(free, run(k, column), strict=True):
-                    leaf = self._leaves[other]
+                    leaf = leaves[other]
                     twice = swept[leaf.span] if isinstance(leaf, DirectLeaf) else False
                     leaf.add_gradient(row, response * np.where(twice, 0.5, 1.0))
 

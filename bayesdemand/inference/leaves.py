@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph import Block, Graph
 from bayesdemand.graph.structure import nodes_between, variables_between
+from bayesdemand.inference.coefficient_map import CoefficientMap
 
 
 @dataclass(eq=False)
@@ -53,15 +55,88 @@ class IndexLeaf:
         total[self.positions] += pulled.ravel() @ self.slopes.reshape(pulled.size, -1)
 
 
-Leaf = DirectLeaf | IndexLeaf
+@dataclass(eq=False)
+class CurvedLeaf:
+    """An index whose coefficients are output `number` of a nonlinear `map` of the parameters."""
+
+    variable: TensorVariable
+    design: np.ndarray
+    positions: np.ndarray
+    map: CoefficientMap
+    number: int
+
+    def columns(self, active: np.ndarray) -> np.ndarray:
+        """All the columns, if any may move with the `active` parameters."""
+        shape = self.map.shapes[self.number]
+        return np.arange(int(np.prod(shape[1:])) if active[self.positions].any() else 0)
 
 
-def _index_leaf(graph: Graph, variable: TensorVariable, blocks: list[Block]) -> IndexLeaf:
-    design, coefficients = variable.tag.index_of
-    matrix = graph.function([design])(np.zeros(graph.size))[0]
-    positions = np.concatenate([np.arange(graph.size)[block.span] for block in blocks])
+Leaf = DirectLeaf | IndexLeaf | CurvedLeaf
+
+
+def _map_of(leaves: Sequence[Leaf]) -> CoefficientMap | None:
+    return next((leaf.map for leaf in leaves if isinstance(leaf, CurvedLeaf)), None)
+
+
+def values_of(leaves: Sequence[Leaf], theta: np.ndarray) -> list[np.ndarray]:
+    """The value of each leaf."""
+    coefficients = shared.values(theta) if (shared := _map_of(leaves)) else []
+    return [
+        (coefficients[leaf.number].T @ leaf.design.T).T if isinstance(leaf, CurvedLeaf) else leaf.value(theta)
+        for leaf in leaves
+    ]
+
+
+def _by_coefficients(leaves: Sequence[Leaf], gradients: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
+    pairs = zip(leaves, gradients, strict=True)
+    return {leaf.number: (gradient.T @ leaf.design).T for leaf, gradient in pairs if isinstance(leaf, CurvedLeaf)}
+
+
+def gradient_of(leaves: Sequence[Leaf], gradients: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
+    """Carry gradients by the leaves back to all the parameters."""
+    total = np.zeros(len(theta))
+    for leaf, gradient in zip(leaves, gradients, strict=True):
+        if not isinstance(leaf, CurvedLeaf):
+            leaf.add_gradient(total, gradient)
+    if shared := _map_of(leaves):
+        total[shared.positions] += shared.gradient(theta, _by_coefficients(leaves, gradients))
+    return total
+
+
+def tangents(
+    leaves: Sequence[Leaf], gradients: Sequence[np.ndarray], theta: np.ndarray
+) -> tuple[list[DirectLeaf | IndexLeaf], np.ndarray]:
+    """Linear leaves that touch `leaves` at `theta`, and the part of the Hessian that they leave out."""
+    bend, straight = np.zeros((len(theta), len(theta))), []
+    if shared := _map_of(leaves):
+        coefficients = shared.values(theta)
+        jacobians, bend[np.ix_(shared.positions, shared.positions)] = shared.expansion(
+            theta, _by_coefficients(leaves, gradients)
+        )
+    for leaf in leaves:
+        if isinstance(leaf, CurvedLeaf):
+            jacobian = jacobians[leaf.number][leaf.map.positions.searchsorted(leaf.positions)]
+            slopes = np.ascontiguousarray(jacobian.reshape(*jacobian.shape[:2], -1).T)
+            offset = np.atleast_2d(coefficients[leaf.number].T) - slopes @ theta[leaf.positions]
+            leaf = IndexLeaf(leaf.variable, leaf.design, leaf.positions, offset, slopes)
+        straight.append(leaf)
+    return straight, bend
+
+
+def _positions(blocks: Sequence[Block]) -> np.ndarray:
+    return np.concatenate([np.arange(block.span.start, block.span.stop) for block in blocks])
+
+
+def _design(graph: Graph, variable: TensorVariable) -> np.ndarray:
+    return graph.function([variable.tag.index_of[0]])(np.zeros(graph.size))[0]
+
+
+def _linear_leaf(graph: Graph, variable: TensorVariable, blocks: list[Block]) -> IndexLeaf | None:
+    """The leaf of an index whose coefficients are linear in the parameters; None if they are not."""
+    coefficients, positions = variable.tag.index_of[1], _positions(blocks)
     if coefficients is blocks[0].raw:
-        return IndexLeaf(variable, matrix, positions, np.zeros((1, len(positions))), np.eye(len(positions))[None])
+        offset, slopes = np.zeros((1, len(positions))), np.eye(len(positions))[None]
+        return IndexLeaf(variable, _design(graph, variable), positions, offset, slopes)
     evaluate = graph.function([coefficients])
 
     def at(values: np.ndarray) -> np.ndarray:
@@ -69,12 +144,27 @@ def _index_leaf(graph: Graph, variable: TensorVariable, blocks: list[Block]) -> 
         theta[positions] = values
         return np.atleast_2d(evaluate(theta)[0].T).copy()
 
-    offset = at(np.zeros(len(positions)))
+    offset, probe = at(np.zeros(len(positions))), np.cos(np.arange(len(positions)) + 1.0)
+    change = at(probe) - offset
+    tolerance = 1e-9 * np.abs(change).max()
+    if not np.allclose(at(-2 * probe) - offset, -2 * change, rtol=1e-7, atol=tolerance):
+        return None
     slopes = np.stack([at(unit) - offset for unit in np.eye(len(positions))], axis=-1)
-    probe = np.cos(np.arange(len(positions)) + 1.0)
-    if not np.allclose(at(probe), offset + slopes @ probe, rtol=1e-7, atol=1e-9 * np.abs(slopes).max()):
-        raise ValueError("index() needs coefficients that are linear in the parameters")
-    return IndexLeaf(variable, matrix, positions, offset, slopes)
+    if not np.allclose(change, slopes @ probe, rtol=1e-7, atol=tolerance):
+        return None
+    return IndexLeaf(variable, _design(graph, variable), positions, offset, slopes)
+
+
+def _curved_leaves(graph: Graph, indices: dict[TensorVariable, list[Block]]) -> list[CurvedLeaf]:
+    """One map serves them all, because their coefficients share most of their work."""
+    key = ("curved leaves", frozenset(indices))
+    if key not in graph.cache:
+        shared = CoefficientMap(graph, [variable.tag.index_of[1] for variable in indices])
+        graph.cache[key] = [
+            CurvedLeaf(variable, _design(graph, variable), _positions(blocks), shared, number)
+            for number, (variable, blocks) in enumerate(indices.items())
+        ]
+    return graph.cache[key]
 
 
 def find_leaves(graph: Graph, terms: TensorVariable) -> tuple[list[Leaf], list[bool]]:
@@ -84,10 +174,16 @@ def find_leaves(graph: Graph, terms: TensorVariable) -> tuple[list[Leaf], list[b
     indices = {v: blocks for v in marked if (blocks := graph.blocks_in([v.tag.index_of[1]]))}
     used = variables_between([*raws, *indices], [terms])
     leaves: list[Leaf] = [DirectLeaf(block.raw, block.span) for block in graph.blocks if block.raw in used]
+    curved = {}
     for variable in (v for v in used if v in indices):
         if ("leaf", variable) not in graph.cache:
-            graph.cache["leaf", variable] = _index_leaf(graph, variable, indices[variable])
-        leaves.append(graph.cache["leaf", variable])
+            graph.cache["leaf", variable] = _linear_leaf(graph, variable, indices[variable])
+        if graph.cache["leaf", variable] is None:
+            curved[variable] = indices[variable]
+        else:
+            leaves.append(graph.cache["leaf", variable])
+    if curved:
+        leaves += _curved_leaves(graph, curved)
 
     ends = [leaf.variable for leaf in leaves]
     held = [n.outputs[0] for n in nodes_between(ends, [terms]) if isinstance(n.op, DisconnectedGrad)]

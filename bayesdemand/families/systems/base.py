@@ -1,0 +1,269 @@
+"""What all demand systems share: their set-up, and quantities that derive from expected shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.columns import require_columns
+from bayesdemand.data.table import Table
+from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, listing
+from bayesdemand.families.base import Model, Priors
+from bayesdemand.families.systems.evaluation import Evaluation, Slopes, evaluation, price_rises
+from bayesdemand.families.systems.inputs import Inputs, names
+from bayesdemand.families.systems.instruments import FirstStage
+from bayesdemand.families.systems.points import Points, symbolic
+from bayesdemand.families.systems.shares import Form, ShareFunction
+from bayesdemand.graph import Quantity, data
+from bayesdemand.inference.fit import Fit
+
+At = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
+By = str | Sequence[str] | None
+_NO_SHARE = "The predicted share is not positive there, or 1 + rho'z is not. Evaluate nearer to the data."
+# Below this fraction of its mean, Ray's scale lets a few households drive rho.
+_SMALL_SCALE = 0.02
+
+
+class DemandSystem(Model):
+    """The base of the demand systems. A family adds its stages, and may override `expected_shares`.
+
+    Attributes
+    ----------
+    goods
+        The goods, named by their columns.
+    households
+        The estimation sample.
+    share_function
+        The latent shares and their parameters.
+    """
+
+    goods: list[str]
+    inputs: Inputs
+    households: Points
+    share_function: ShareFunction
+    first_stage: FirstStage | None = None
+
+    def set_up(
+        self,
+        data: pd.DataFrame,
+        inputs: Inputs,
+        instruments: Sequence[str] | None,
+        priors: Priors | None,
+        **sample: Any,
+    ) -> None:
+        """Read the sample and add the first stage, if any. `sample` is passed to `Table`."""
+        excluded = names("instruments", instruments)
+        Model.__init__(self, Table(data, [*inputs.columns, *excluded], **sample), priors)
+        self.inputs, self.goods = inputs, inputs.goods
+        self.households, cautions = inputs.sample(self.data)
+        for caution in cautions:
+            self.caution(caution)
+        if excluded:
+            self.first_stage = FirstStage(self.graph, inputs, self.data, self.households, excluded)
+            self.households = replace(self.households, control=self.first_stage.residual)
+
+    def add_share_function(self, form: Form) -> ShareFunction:
+        if not form.homogeneity and not np.ptp(self.households.log_prices, axis=0).all():
+            raise DataError("One price is constant, so homogeneity cannot be relaxed. Pass homogeneity=True.")
+        self.share_function = ShareFunction(
+            self.graph, self.goods, self.inputs.demographics, self.households, form, self.first_stage is not None
+        )
+        return self.share_function
+
+    def expected_shares(self, points: Points) -> TensorVariable:
+        """The expected observed shares: (rows, goods). Row i may depend on row i of `points` only."""
+        return self.share_function(points)
+
+    def points_in(self, frame: pd.DataFrame, complete: bool = False) -> Points:
+        """The rows of a user's frame. Unless it must be `complete`, absent columns are at the sample means."""
+        inputs, weights = self.inputs, self.graph.rows.weights / self.graph.rows.size
+        if complete:
+            own = self.share_function.form.index in ("stone", "tornqvist")
+            own |= inputs.expenditure is None and "expenditure" not in frame
+            require_columns(frame, [name for name in inputs.columns if own or name not in self.goods])
+            frame = frame if own else frame.drop(columns=self.goods, errors="ignore")
+        elif not {*inputs.columns, *inputs.regressors} & set(frame.columns):
+            raise DataError(f"at= has none of the model's variables, which are {listing(inputs.regressors, 30)}.")
+        fields = vars(replace(self.households, control=None)).values()
+        return inputs.read(frame, Points(*(None if each is None else (weights @ each)[None] for each in fields)))
+
+    def evaluation(self, at: At, by: By = None) -> Evaluation:
+        """Where a quantity is evaluated, and how its rows are averaged."""
+        if isinstance(at, Mapping):
+            if unknown := [name for name in at if name not in [*self.inputs.columns, *self.inputs.regressors]]:
+                raise DataError(f"at= names {listing(unknown)}; the variables are {listing(self.inputs.regressors)}.")
+        return evaluation(self.graph.rows, self.table, self.households, self.points_in, at, by)
+
+    def _slopes(self, where: Evaluation) -> Slopes:
+        return Slopes.of(self.expected_shares, where.points, len(self.goods))
+
+    def _quantity(self, where: Evaluation, values: TensorVariable, name: str, meaning: str, *levels: str) -> Quantity:
+        index = where.index({level: self.goods for level in levels}, name)
+        meaning = f"{meaning}, {where.description}."
+        return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, _NO_SHARE)
+
+    def expenditure_elasticities(self, at: At = "means", *, by: By = None) -> Quantity:
+        r"""The elasticity of each good's quantity to the budget: :math:`1 + (\partial w_i / \partial \ln x) / w_i`.
+
+        Parameters
+        ----------
+        at
+            ``"means"``: a household with the mean log prices, log expenditure and demographics.
+            ``"average"``: the households' own elasticities, weighted by their predicted shares of the good.
+            A data frame or mapping: given values, in the units of the model's columns, with the rest at their means.
+        by
+            Columns to group by, for ``"means"`` and ``"average"``.
+        """
+        where = self.evaluation(at, by)
+        slopes = self._slopes(where)
+        values = 1 + where.average(slopes.by_expenditure) / _positive(where.average(slopes.shares))
+        meaning = "The percent change in each good's quantity when the budget for these goods rises by 1%"
+        return self._quantity(where, values, "expenditure elasticities", meaning, "good")
+
+    def price_elasticities(self, compensated: bool = False, at: At = "means", *, by: By = None) -> Quantity:
+        r"""The elasticity of each good's quantity to each price, indexed by (good, price).
+
+        Parameters
+        ----------
+        compensated
+            False holds the budget fixed. True adds :math:`e_i w_j`, by Slutsky's equation.
+        at, by
+            As in `expenditure_elasticities`.
+        """
+        where = self.evaluation(at, by)
+        slopes = self._slopes(where)
+        change = where.average(slopes.substitution() if compensated else slopes.uncompensated())
+        values = change / _positive(where.average(slopes.shares))[:, :, None]
+        held = "real income" if compensated else "the budget for these goods"
+        meaning = f"The percent change in a good's quantity when a price rises by 1% and {held} is held fixed"
+        name = f"{'compensated' if compensated else 'uncompensated'} price elasticities"
+        return self._quantity(where, values, name, meaning, "good", "price")
+
+    def own_price_elasticities(self, compensated: bool = False, at: At = "means", *, by: By = None) -> Quantity:
+        """The diagonal of `price_elasticities`."""
+        whole = self.price_elasticities(compensated, at, by=by)
+        own = np.flatnonzero(whole.index.get_level_values(-2) == whole.index.get_level_values(-1))
+        return replace(
+            whole,
+            expression=whole.expression[data(own)],
+            index=whole.index[own].droplevel(-1),
+            name=whole.name.replace("price", "own-price"),
+            meaning=whole.meaning.replace("a price", "its own price"),
+        )
+
+    def predicted_shares(self, at: At = "means", *, by: By = None) -> Quantity:
+        """The expected budget shares. `at` and `by` are as in `expenditure_elasticities`."""
+        where = self.evaluation(at, by)
+        shares = where.average(self.expected_shares(where.points))
+        return self._quantity(where, shares, "predicted shares", "Each good's expected share of the budget", "good")
+
+    def _taxed(self, where: Evaluation, rise: np.ndarray) -> Points:
+        return replace(where.points, log_prices=symbolic(where.points.log_prices) + data(np.log1p(rise)))
+
+    def _spending(self, points: Points) -> TensorVariable:
+        return self.expected_shares(points) * pt.exp(symbolic(points.log_expenditure))[:, None]
+
+    def tax_quantity_change(
+        self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
+    ) -> Quantity:
+        """The proportional change in every good's quantity under a tax, with the budget held fixed.
+
+        The change is the model's own, not an extrapolated elasticity. Quantities are added over households at
+        their prices before the tax.
+
+        Parameters
+        ----------
+        tax
+            The ad valorem rate on each taxed good: ``{"soda": 0.2}`` is 20%. A subsidy is negative.
+        at, by
+            As in `expenditure_elasticities`.
+        pass_through
+            The fraction of the tax that reaches the price: it rises by ``pass_through * rate``.
+        """
+        where, (_, rise) = self.evaluation(at, by), price_rises(self.goods, tax, pass_through)
+        after = where.average(self._spending(self._taxed(where, rise))) / data(1 + rise)
+        change = _positive(after) / _positive(where.average(self._spending(where.points))) - 1
+        meaning = f"The proportional change in each good's quantity (-0.1 is a fall of 10%) under {tax_text(tax)}"
+        return self._quantity(where, change, "change in quantity", meaning, "good")
+
+    def tax_revenue(
+        self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
+    ) -> Quantity:
+        """The revenue per household, in the units of expenditure: the rate times the price before the tax times
+        the quantity after it. The arguments are those of `tax_quantity_change`.
+        """
+        where, (rate, rise) = self.evaluation(at, by), price_rises(self.goods, tax, pass_through)
+        revenue = where.average(pt.dot(self._spending(self._taxed(where, rise)), data(rate / (1 + rise))))
+        meaning = f"The revenue per household from {tax_text(tax)}, in the units of expenditure"
+        return self._quantity(where, revenue, "tax revenue", meaning)
+
+    def prediction(self, data: pd.DataFrame) -> Quantity:
+        shares = self.expected_shares(self.points_in(data, complete=True))
+        rows = pd.MultiIndex.from_product([data.index.to_flat_index(), self.goods], names=[data.index.name, "good"])
+        return Quantity(self.graph, shares.ravel(), rows, "predicted shares", if_undefined=_NO_SHARE)
+
+    def coefficients(self) -> Quantity:
+        parts = [self.share_function.coefficients(), *([self.first_stage.coefficients()] if self.first_stage else [])]
+        return Quantity.stack(parts, "coefficients")
+
+    def headline(self) -> list[Quantity]:
+        return [self.expenditure_elasticities(), self.price_elasticities()]
+
+    def describe(self) -> dict[str, str]:
+        facts = {"Goods": ", ".join(self.goods), **self.share_function.describe()}
+        if self.first_stage:
+            facts["Instruments"] = ", ".join(self.first_stage.instruments)
+        return {**facts, **super().describe()}
+
+    def hypotheses(self) -> dict[str, Quantity]:
+        """What each summary tests, as quantities that are zero under the hypothesis."""
+        function, found = self.share_function, {}
+        free = len(self.goods) - 1
+        if not function.form.homogeneity:
+            found["homogeneity"] = function.gamma.sum(axis=1)[:free]
+        if not function.form.symmetry:
+            name = "symmetry" if function.form.homogeneity else "symmetry and homogeneity"
+            size = free + (not function.form.homogeneity)
+            if size > 1:
+                found[name] = (function.gamma - function.gamma.T)[tuple(map(data, np.tril_indices(size, -1)))]
+        if function.lambda_ is not None:
+            found["no quadratic term"] = function.lambda_
+        if function.kappa is not None:
+            found["exogenous expenditure"] = function.kappa
+        sizes = [len(value) for value in self.graph.function(list(found.values()))(self.graph.stacked("start"))]
+        tested = {
+            name: Quantity(self.graph, value, pd.RangeIndex(size), name)
+            for (name, value), size in zip(found.items(), sizes, strict=True)
+        }
+        return tested | ({"irrelevant instruments": self.first_stage.relevance()} if self.first_stage else {})
+
+    def tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        rows = {name: asdict(fit.wald(quantity)) for name, quantity in self.hypotheses().items()}
+        return {"Wald tests": pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")} if rows else {}
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        found = self.first_stage.review(fit) if self.first_stage else []
+        if self.share_function.scaled:
+            scale = self.graph.function([self.share_function.household_scale(self.households)])(fit.theta)[0]
+            if scale.min() < _SMALL_SCALE * scale.mean():
+                found.append(
+                    InferenceWarning(
+                        f"Ray's scale 1 + rho'z falls to {scale.min():.2g}, against a mean of {scale.mean():.2g}: a few "
+                        "households decide rho, and its errors are unreliable. Use demographic_form='translate'."
+                    )
+                )
+        return found
+
+
+def _positive(values: TensorVariable) -> TensorVariable:
+    return pt.switch(values > 0, values, np.nan)
+
+
+def tax_text(tax: Mapping[str, float]) -> str:
+    return "a tax of " + ", ".join(f"{100 * rate:g}% on {good}" for good, rate in tax.items())

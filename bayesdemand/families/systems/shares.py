@@ -1,0 +1,259 @@
+"""The AIDS and QUAIDS share function and its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.errors import DataError, check_number, check_option
+from bayesdemand.families.systems.points import Points, Values, bilinear, linear, ones, side_by_side, symbolic
+from bayesdemand.graph import Block, Graph, Quantity, data
+
+PriceIndex = Literal["translog", "stone", "laspeyres", "tornqvist"]
+DemographicForm = Literal["translate", "scale"]
+# A raw parameter of one moves a share by this much per standard deviation of its regressor.
+SHARE_UNIT = 0.1
+PRIOR_SD = 5.0
+
+
+@dataclass(frozen=True)
+class Form:
+    """The options of the share function. Without `adding_up`, alpha, beta and lambda are free."""
+
+    quadratic: bool = False
+    index: str = "translog"
+    demographic_form: str = "translate"
+    alpha0: float | None = None
+    homogeneity: bool = True
+    symmetry: bool = True
+    adding_up: bool = True
+
+    def __post_init__(self) -> None:
+        check_option("index", self.index, ["translog", "stone", "laspeyres", "tornqvist"])
+        check_option("demographic_form", self.demographic_form, ["translate", "scale"])
+        for name in ("quadratic", "homogeneity", "symmetry"):
+            check_option(name, getattr(self, name), [True, False])
+        if self.alpha0 is not None:
+            check_number("alpha0", self.alpha0)
+        if self.symmetry and not self.homogeneity:
+            raise DataError("Symmetry and adding-up imply homogeneity. Pass symmetry=False with homogeneity=False.")
+
+
+def labelled(graph: Graph, parameter: str, labels: Sequence[str], values: TensorVariable) -> Quantity:
+    """One parameter's rows of the table of coefficients."""
+    rows = pd.MultiIndex.from_product([[parameter], labels], names=["parameter", "label"])
+    return Quantity(graph, values.ravel(), rows, "coefficients")
+
+
+def _outer(left: TensorVariable, right: TensorVariable) -> TensorVariable:
+    return left[:, None] * right[None, :]
+
+
+class ShareFunction:
+    r"""Add the parameters of :math:`w^* = \alpha + \gamma \ln p + \beta D + \lambda D^2 / b(p)` to `graph`.
+
+    The textbook's parameters describe a household with unit prices and a log budget of `alpha0`, often far from
+    the data, so their posterior is a thin curved ridge. The blocks hold the level, slopes and curvature of the
+    shares at the sample means instead, and the attributes map them back exactly.
+
+    Parameters
+    ----------
+    sample
+        The estimation sample as arrays. It sets the centre, the scales, the starts and the base of the indices.
+    controlled
+        Whether the residual of log expenditure enters each share.
+
+    Attributes
+    ----------
+    alpha, beta, lambda_, kappa
+        (goods,), in the user's units; `kappa` multiplies the residual. None for those that the form lacks.
+    gamma, eta, rho
+        (goods, prices), (demographics, goods) and (demographics,).
+    start_residuals
+        (rows, goods): residuals of the unrestricted linear regression that gives the starts.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        goods: Sequence[str],
+        demographics: Sequence[str],
+        sample: Points,
+        form: Form,
+        controlled: bool = False,
+    ) -> None:
+        self.graph, self.goods, self.demographics, self.form = graph, list(goods), list(demographics), form
+        self.blocks: list[Block] = []
+        self.scaled = bool(demographics) and form.demographic_form == "scale"
+        self.translated = bool(demographics) and not self.scaled
+        weights = graph.rows.weights / graph.rows.size
+        self.mean_shares, self.mean_log_prices = weights @ sample.shares, weights @ sample.log_prices
+        self._mean_demographics = weights @ sample.demographics
+        real = sample.log_expenditure - sample.log_prices @ self.mean_shares
+        default = float(real.min()) if form.index == "translog" else 0.0
+        self.alpha0 = default if form.alpha0 is None else float(form.alpha0)
+        # Takes all goods but the last to a vector that sums to zero.
+        self._closing = np.vstack([np.eye(len(goods) - 1), -np.ones(len(goods) - 1)])
+        self._add_parameters(sample, real - weights @ real, float(weights @ real) - self.alpha0, controlled)
+
+    def _block(self, name: str, labels: Sequence[str], scale: object, loc: object = 0.0, start: object = 0.0) -> Block:
+        unit, origin, first = (np.asarray(each, dtype=float) for each in (scale, loc, start))
+        self.blocks.append(
+            self.graph.parameters(name, labels, prior_sd=PRIOR_SD, loc=origin, scale=unit, start=first / unit)
+        )
+        return self.blocks[-1]
+
+    def _per_good(self, name: str, spread: float, start: np.ndarray, level: bool = False) -> TensorVariable:
+        """A value for each good. With adding-up they sum to zero, or to one for a `level`."""
+        free = len(self.goods) - self.form.adding_up
+        loc = self.mean_shares[:free] if level else 0.0
+        value = self._block(name, self.goods[:free], SHARE_UNIT / spread, loc, start[:free]).value
+        if not self.form.adding_up:
+            return value
+        return pt.dot(data(self._closing), value) + data(level * np.eye(len(self.goods))[-1])
+
+    def _price_slopes(self, name: str, spread: float) -> TensorVariable:
+        """A (goods, prices) matrix whose columns sum to zero, with the restrictions of the form."""
+        count, form = len(self.goods), self.form
+        shape = (count - 1, count - form.homogeneity)
+        cells = [(i, j) for j in range(shape[1]) for i in range(j if form.symmetry else 0, shape[0])]
+        place = np.zeros(shape, dtype=int)
+        for number, (i, j) in enumerate(cells):
+            place[i, j] = place[(j, i) if form.symmetry else (i, j)] = number
+        value = self._block(name, [f"{self.goods[i]}:{self.goods[j]}" for i, j in cells], SHARE_UNIT / spread).value
+        slopes = pt.dot(data(self._closing), pt.reshape(value[data(place.ravel())], data(shape), ndim=2))
+        return pt.dot(slopes, data(self._closing.T)) if form.homogeneity else slopes
+
+    def _demographic_slopes(self, spreads: np.ndarray) -> TensorVariable:
+        free = self.goods[:-1]
+        labels = [f"{name}:{good}" for name in self.demographics for good in free]
+        value = self._block("eta", labels, np.repeat(SHARE_UNIT / spreads, len(free))).value
+        return pt.dot(pt.reshape(value, data((len(spreads), len(free))), ndim=2), data(self._closing.T))
+
+    def _add_parameters(self, sample: Points, real: np.ndarray, gap: float, controlled: bool) -> None:
+        """`real` is centred log real expenditure, and `gap` is roughly D at the means."""
+        form, spread, zero = self.form, float(real.std()), np.zeros(len(self.goods))
+        relative = sample.log_prices - self.mean_log_prices
+        design = np.column_stack([real, np.ones(len(real)), relative, sample.demographics - self._mean_demographics])
+        fitted = np.linalg.lstsq(design, sample.shares, rcond=None)[0]
+        self.start_residuals = sample.shares - design @ fitted
+        translog, prices, traits = form.index == "translog", data(self.mean_log_prices), data(self._mean_demographics)
+
+        level = self._per_good("alpha_centred", 1.0, zero, level=True)
+        beta = self._per_good("beta_centred" if form.quadratic or self.scaled else "beta", spread, fitted[0])
+        price_spread = max(float((relative - relative.mean(axis=1, keepdims=True)).std()), 0.05)
+        gamma = self._price_slopes("gamma_centred" if translog else "gamma", price_spread)
+        bend = self._per_good("lambda_centred", 4 * spread**2, zero) if form.quadratic else None
+        self.eta = self.rho = self.lambda_ = None
+        depth = data(gap)
+        if self.demographics:
+            self.eta = self._demographic_slopes(sample.demographics.std(axis=0) * (max(abs(gap), 1) ** self.scaled))
+        if self.scaled:
+            size = np.sqrt(np.mean(sample.demographics**2, axis=0))
+            self.rho_block = self._block("rho", self.demographics, 0.2 / size)
+            self.rho = self.rho_block.value
+            depth = depth - pt.log1p((self.rho * traits).sum())
+        self.kappa = self._per_good("residual", spread, zero) if controlled else None
+
+        if bend is not None:
+            beta = beta - 2 * depth * bend
+            level = level - pt.sqr(depth) * bend
+            self.lambda_ = bend * pt.exp((beta * prices).sum())
+        if translog:
+            # Only the parts that sum to zero, so that gamma keeps its restrictions without adding-up.
+            first = beta - beta.mean()
+            gamma = gamma - depth * _outer(first, first)
+            if bend is not None:
+                second = depth * (bend - bend.mean())
+                gamma = gamma - depth * (_outer(first, second) + _outer(second, first + 2 * second))
+        self.alpha, self.beta, self.gamma = level - depth * beta - pt.dot(gamma, prices), beta, gamma
+        if self.translated:
+            self.alpha = self.alpha - pt.dot(traits, self.eta)
+        if self.scaled:
+            self.beta = beta - pt.dot(traits, self.eta)
+
+    def _shifted(self, base: TensorVariable, points: Points, moves: bool) -> tuple[Values, TensorVariable]:
+        """The design and coefficients of ``base + demographics @ eta``, or of `base` alone."""
+        constant = ones(points.demographics.sum(axis=1))
+        if not moves:
+            return constant, base[None, :]
+        return side_by_side(constant, points.demographics), pt.concatenate([base[None, :], self.eta])
+
+    def _price_terms(self, points: Points) -> tuple[TensorVariable, TensorVariable]:
+        """``alpha + gamma ln p``, and the log of the price index."""
+        design, intercepts = self._shifted(self.alpha, points, self.translated)
+        prices, kind = points.log_prices, self.form.index
+        base = linear(side_by_side(design, prices), pt.concatenate([intercepts, self.gamma.T]))
+        if kind == "translog":
+            log_index = 0.5 * ((base * symbolic(prices)).sum(axis=1) + bilinear(design, intercepts, prices))
+        elif kind == "laspeyres":
+            log_index = pt.dot(symbolic(prices), data(self.mean_shares))
+        elif kind == "stone":
+            log_index = (symbolic(prices) * symbolic(points.shares)).sum(axis=1)
+        else:
+            weights = 0.5 * (symbolic(points.shares) + data(self.mean_shares))
+            change = (weights * (symbolic(prices) - data(self.mean_log_prices))).sum(axis=1)
+            log_index = change + data(self.mean_shares @ self.mean_log_prices)
+        return base, data(self.alpha0) + log_index
+
+    def household_scale(self, points: Points) -> TensorVariable:
+        """Ray's ``1 + rho'z``."""
+        return 1 + linear(points.demographics, self.rho)
+
+    def _real(self, points: Points, log_index: TensorVariable) -> TensorVariable:
+        real = symbolic(points.log_expenditure) - log_index
+        return real - pt.log(self.household_scale(points)) if self.scaled else real
+
+    def log_real_expenditure(self, points: Points) -> TensorVariable:
+        """D: (rows,)."""
+        return self._real(points, self._price_terms(points)[1])
+
+    def log_b(self, points: Points) -> TensorVariable:
+        """The log of b(p): (rows,)."""
+        return bilinear(*self._shifted(self.beta, points, self.scaled), points.log_prices)
+
+    def __call__(self, points: Points) -> TensorVariable:
+        """The latent shares: (rows, goods). Any field of `points` may depend on parameters."""
+        base, log_index = self._price_terms(points)
+        real = self._real(points, log_index)
+        shares = base + linear(*self._shifted(self.beta, points, self.scaled)) * real[:, None]
+        if self.lambda_ is not None:
+            curve = pt.sqr(real) * pt.exp(-self.log_b(points))
+            shares += linear(*self._shifted(self.lambda_, points, False)) * curve[:, None]
+        if self.kappa is not None and points.control is not None:
+            shares += linear(*self._shifted(self.kappa, points, False)) * symbolic(points.control)[:, None]
+        return shares
+
+    def coefficients(self) -> Quantity:
+        """Every good's coefficients, those implied by the restrictions included."""
+        goods, count = self.goods, len(self.goods)
+        cells = [(i, j) for j in range(count) for i in range(j if self.form.symmetry else 0, count)]
+        gamma = self.gamma.ravel()[data([i * count + j for i, j in cells])]
+        parts = [
+            ("alpha", goods, self.alpha),
+            ("beta", goods, self.beta),
+            ("gamma", [f"{goods[i]}:{goods[j]}" for i, j in cells], gamma),
+            ("lambda", goods, self.lambda_),
+            ("eta", [f"{name}:{good}" for name in self.demographics for good in goods], self.eta),
+            ("rho", self.demographics, self.rho),
+            ("residual", goods, self.kappa),
+        ]
+        return Quantity.stack([labelled(self.graph, *part) for part in parts if part[2] is not None], "coefficients")
+
+    def describe(self) -> dict[str, str]:
+        form = self.form
+        facts = {
+            "Shares": f"{'quadratic' if form.quadratic else 'linear'} in log expenditure",
+            "Price index": form.index + (f", alpha0 = {self.alpha0:.6g}" if self.alpha0 else ""),
+        }
+        if self.demographics:
+            facts["Demographics"] = f"{', '.join(self.demographics)} ({'scaling' if self.scaled else 'translation'})"
+        if not form.symmetry:
+            facts["Relaxed"] = "symmetry" if form.homogeneity else "symmetry and homogeneity"
+        return facts

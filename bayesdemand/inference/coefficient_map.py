@@ -1,0 +1,65 @@
+"""Derivatives of the small map from the parameters to the coefficients of indices. It touches no rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.graph import Graph
+from bayesdemand.graph.program import Program
+from bayesdemand.graph.structure import lift
+
+
+def pull_back(
+    outputs: Sequence[TensorVariable], wrt: Sequence[TensorVariable]
+) -> tuple[list[TensorVariable], list[TensorVariable]]:
+    """New cotangent inputs, one per output, and the gradients that they give."""
+    cotangents = [output.type() for output in outputs]
+    total = pt.add(*((pt.as_tensor(0.0), *((c * o).sum() for c, o in zip(cotangents, outputs, strict=True)))))
+    return cotangents, pytensor.grad(total, list(wrt), disconnected_inputs="ignore")
+
+
+class CoefficientMap:
+    """`outputs` as functions of ``theta[positions]``. Cotangents are given by output number; others are zero."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[TensorVariable]) -> None:
+        blocks = graph.blocks_in(outputs)
+        self._spans = [block.span for block in blocks]
+        self.positions = np.concatenate([np.arange(graph.size)[span] for span in self._spans])
+        template, arrays = lift([block.raw for block in blocks], outputs)
+
+        def build() -> list[Program]:
+            inputs = [*template.data, *template.inputs]
+            cotangents, gradients = pull_back(template.outputs, template.inputs)
+            # The gradient is linear in the cotangents, so one more reverse pass gives both expansions.
+            directions, responses = pull_back(gradients, [*template.inputs, *cotangents])
+            return [
+                Program(inputs, template.outputs),
+                Program([*inputs, *cotangents], gradients),
+                Program([*inputs, *cotangents, *directions], responses),
+            ]
+
+        self._value, self._gradient, self._second = (each.bind(*arrays) for each in template.once("map", build))
+        self.shapes = [value.shape for value in self.values(graph.stacked("start"))]
+
+    def _arguments(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> list[np.ndarray]:
+        given = [cotangents[k] if k in cotangents else np.zeros(shape) for k, shape in enumerate(self.shapes)]
+        return [*(theta[span] for span in self._spans), *given]
+
+    def values(self, theta: np.ndarray) -> list[np.ndarray]:
+        return self._value(*(theta[span] for span in self._spans))
+
+    def gradient(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> np.ndarray:
+        return np.concatenate(self._gradient(*self._arguments(theta, cotangents)))
+
+    def expansion(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each output's Jacobian, parameters first, and the Hessian of the outputs times their cotangents."""
+        program, count = self._second.bind(*self._arguments(theta, cotangents)), len(self._spans)
+        cuts = np.cumsum([span.stop - span.start for span in self._spans])[:-1]
+        passes = [program(*np.split(unit, cuts)) for unit in np.eye(len(self.positions))]
+        jacobians = [np.stack([each[count + k] for each in passes]) for k in range(len(self.shapes))]
+        return jacobians, np.stack([np.concatenate(each[:count]) for each in passes])
