@@ -1,4 +1,4 @@
-"""From bytes to text, saying how sure the encoding is."""
+"""From any encoding to UTF-8, saying how sure the encoding is."""
 
 from __future__ import annotations
 
@@ -40,11 +40,13 @@ def _declared(content: bytes, encoding: str | None) -> str | None:
     return encoding
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, Certainty]:
-    """The text. Where the encoding is unknown, U+FFFD stands for each byte that is not UTF-8."""
+def as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, Certainty]:
+    """The text in UTF-8. Where the encoding is unknown, U+FFFD stands for each byte that is not UTF-8."""
     declared = _declared(content, encoding)
+    if declared is None and content.isascii():
+        return content, "sure"
     try:
-        return content.decode(declared or "utf-8"), "sure"
+        return content.decode(declared or "utf-8").encode(errors="replace"), "sure"
     except UnicodeDecodeError as error:
         if declared:
             line = error.object[: error.start].decode(declared, "replace").count("\n") + 1
@@ -54,8 +56,8 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, Certainty]:
             ) from None
     western = content.decode("cp1252", "replace")
     if _NOT_WESTERN.search(western):
-        return content.decode("utf-8", "replace"), "unknown"
-    return western, "likely" if _NOT_SHARED.search(western) else "sure"
+        return content.decode("utf-8", "replace").encode(), "unknown"
+    return western.encode(), "likely" if _NOT_SHARED.search(western) else "sure"
 
 
 def candidates(content: bytes) -> str:

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from bayesdemand.data.read.decoding import Certainty, candidates, decode
+from bayesdemand.data.read.decoding import Certainty, as_utf8, candidates
 from bayesdemand.data.read.grid import Grid, flags, tidied
 from bayesdemand.data.read.layout import Layout, lay_out
 from bayesdemand.data.read.numerals import is_number
@@ -30,21 +30,21 @@ _NOT_A_TABLE = re.compile(r"\s*(<[?!]|<html|<table|%PDF|\{\s*\"|\[\s*[{\[]|\{\\r
 
 def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, list[DataWarning]]:
     """The table in a text file, and the warnings about it."""
-    text, certainty = decode(content, options.encoding)
-    start = text[:4000]
+    text, certainty = as_utf8(content, options.encoding)
+    start = text[:4000].decode(errors="ignore")
     if _NOT_A_TABLE.match(start) or len(re.findall("[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
         raise DataError(
             f"The file starts with {start[:20]!r}, so it is not a table of text, nor an Excel, ODS, Stata, SPSS, SAS "
             "or Parquet file. Save it in one of those formats."
         )
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\0", "").rstrip("\n\x1a")
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    text = text.replace(b"\0", b"").removesuffix(b"\x1a")
     delimiter = options.delimiter
-    if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    if declared := re.match(rb'"?sep=([\t -!#-~])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], delimiter or declared[1].decode()
     delimiter = delimiter or _find_delimiter(text, options)
-    grid = _split_regular(text, delimiter) or _split(text, delimiter)
+    grid = _split_regular(text, delimiter) or _split(text.decode(), delimiter)
     layout = lay_out(grid.without_empty_rows(), options)
     doubts = _check_encoding(layout, content, certainty, options)
     frame, notes = frame_without_totals(layout, options)
@@ -57,9 +57,18 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Itera
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _find_delimiter(text: str, options: Options) -> str:
+def _end_of_line(text: bytes, line: int) -> int:
+    """Where a line ends, or the text if it is shorter. Splitting would copy all the rest."""
+    end = -1
+    for _ in range(line):
+        if (end := text.find(b"\n", end + 1)) < 0:
+            return len(text)
+    return end
+
+
+def _find_delimiter(text: bytes, options: Options) -> str:
     skipped = (options.header_row or 1) - 1
-    lines = text.split("\n", skipped + _SAMPLE_LINES)[skipped : skipped + _SAMPLE_LINES]
+    lines = text[: _end_of_line(text, skipped + _SAMPLE_LINES)].decode().split("\n")[skipped:]
     lines = [line[:100_000] for line in lines if line.strip()]
 
     def fit(delimiter: str) -> int:
@@ -83,27 +92,31 @@ def _find_delimiter(text: str, options: Options) -> str:
     return best if fit(best) > 1 or (fit(best) and not one_column) else "\x1f"
 
 
-def _split_regular(text: str, delimiter: str) -> Grid | None:
+def _split_regular(text: bytes, delimiter: str) -> Grid | None:
     """Split with Arrow if each line, past a short preamble, is one row of the same width. Otherwise None."""
     if delimiter == " " or not delimiter.isascii():
         return None
-    if '"' in text and (text.count('"') % 2 or f'{delimiter} "' in text or '\n "' in text):
+    quoted = b'"' in text
+    if quoted and (text.count(b'"') % 2 or f'{delimiter} "'.encode() in text or b'\n "' in text):
         return None
-    *first, rest = text.split("\n", _SAMPLE_LINES)
-    if len(first) < _SAMPLE_LINES or (preamble := "\n".join(first)).count('"') % 2:
+    start, end = _end_of_line(text, _SAMPLE_LINES), len(text)
+    while text[end - 1 : end] == b"\n":
+        end -= 1
+    if start >= end or text.count(b'"', 0, start) % 2:
         return None
-    top = _split(preamble, delimiter)
+    top = _split(text[: start + 1].decode(), delimiter)
     names = [str(j) for j in range(len(top.columns))]
+    rest = pa.py_buffer(text)[start + 1 : end]
     try:
         table = pyarrow.csv.read_csv(
-            pa.py_buffer(rest.encode()),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            rest,
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
-    if not names or len(table) != rest.count("\n") + 1:
+    if not names or len(table) != text.count(b"\n", start + 1, end) + 1:
         return None
     pairs = zip(top.columns, table.columns, strict=True)
     columns = [tidied(pa.concat_arrays([above, *below.chunks])) for above, below in pairs]

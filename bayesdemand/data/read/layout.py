@@ -15,6 +15,8 @@ from bayesdemand.data.read.options import Options, fold
 from bayesdemand.errors import DataError, DataWarning, DroppedRowsWarning, listing
 
 SEARCHED_ROWS = 100
+# A number, or a band such as 5+ or <18.
+_FIGURE = re.compile(r"[-+<>≤≥$€£]?=? ?\d")
 _NOTE = re.compile(r"(sources?|notes?|notas?|fuente|fonte|quelle)\s*:|[#*©]+ |\(\d+ rows", re.IGNORECASE)
 
 
@@ -86,14 +88,13 @@ def _find_header(grid: Grid, options: Options) -> int:
         return max(named, key=lambda i: (matches[i], _filled(rows[i])))
     if not numeric:
         return wide[0]
-    heads = [i for i in wordy if i < data or i in apart and i < len(rows) / 2 and len(numeric) > 1]
+    heads = [i for i in wordy if i < data or i in apart and i < len(rows) / 2]
     if not heads:
         raise DataError(
             f"Found no column names: {grid.quote(wide[0])} looks like data. Add a row of names, or pass "
             f"header_row={grid.lines[wide[0]]} if these are the names."
         )
-    first = heads[0]
-    heads = [i for i in heads if i == first or not any(map(is_number, rows[i]))]
+    heads[1:] = [i for i in heads[1:] if not any(map(_FIGURE.match, rows[i]))]
     best = max(heads, key=lambda i: len(set(rows[i]) - {""}))
     for rival in heads:
         if rows[rival] != rows[best] and len(set(rows[rival]) - {""}) == len(set(rows[best]) - {""}):
@@ -111,8 +112,8 @@ def _repeats(body: Grid, headers: list[str]) -> np.ndarray:
     # Under one name, or names that are all numbers, such a row can be data.
     if _filled(headers) > 1 and any(map(is_word, headers)):
         keys = [fold(header) for header in headers]
-        initial = pc.equal(pc.ascii_lower(body.columns[j]), pc.ascii_lower(headers[j]))
-        for i in np.flatnonzero(flags(initial)):
+        initial = pc.is_in(pc.ascii_lower(body.columns[j]), pc.ascii_lower([name for name in headers if name]))
+        for i in np.flatnonzero(flags(initial)).tolist():
             row = [fold(cell) for cell in body.row(i)]
             same[i] = row == keys
             if not same[i] and sorted(row) == sorted(keys):

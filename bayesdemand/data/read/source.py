@@ -42,7 +42,7 @@ _SUFFIXES = {".dta": "Stata", ".por": "SPSS portable", ".sav": "SPSS", ".sas7bda
 def _bounded(stream: IO[bytes]) -> bytes:
     parts, size = [], 0
     with stream:
-        while part := stream.read(1 << 24):
+        while part := stream.read(1 << 27):
             parts.append(part)
             size += len(part)
             if size > MAX_BYTES:

@@ -50,6 +50,19 @@ def _whole_numbers(cells: pa.Array) -> np.ndarray | None:
         return None
 
 
+def _machine_numbers(cells: pa.Array, decimal: str | None) -> np.ndarray | None:
+    """The cells as integers, or as floats if the first of them show that the point is a decimal mark."""
+    if (whole := _whole_numbers(cells)) is not None or decimal == ",":
+        return whole
+    try:
+        cells[:_PROBE].cast(pa.float64())
+        if Numerals.of(cells[:_PROBE].drop_null(), None).only_with(".").any():
+            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        pass
+    return None
+
+
 class Column:
     """One column's cells. `place` names a row for a message, and `notes` collects the warnings."""
 
@@ -89,24 +102,13 @@ class Column:
         """The numbers of a column written as a program writes them, which is the common case and the fast one."""
         if self.native.any():
             return None
-        if (whole := _whole_numbers(self._written)) is not None:
-            return whole
-        if (
-            self.options.decimal == ","
-            or not Numerals.of(self._written[:_PROBE].drop_null(), None).only_with(".").any()
-        ):
-            return None
-        try:
-            self._written[:_PROBE].cast(pa.float64())
-            numbers = self._written.cast(pa.float64())
-        except pa.ArrowInvalid:
-            return None
-        return numbers.to_numpy(zero_copy_only=False)
+        numbers = None if self.options.missing_texts else _machine_numbers(self.cells, self.options.decimal)
+        return _machine_numbers(self._written, self.options.decimal) if numbers is None else numbers
 
     def decimal_marks(self) -> set[str]:
         """The decimal marks that this column shows the file to use."""
         if self._clean is not None:
-            return {"."} if matching(self._written[:_PROBE], r".*\.\d.*").any() else set()
+            return {"."} if matching(self.cells[:_PROBE], r".*\.\d.*").any() else set()
         if not self._numerals.numeric.all():
             return set()
         fractions = matching(self._numerals.bare, r".*[.,]\d.*")
@@ -128,7 +130,7 @@ class Column:
             numbers = self._numbers(self._decimal(file_marks, delimiter))
         if numbers is None:
             return self._other()
-        if self._missing.any():
+        if np.isnan(numbers).any():
             errors = np.flatnonzero(
                 _among(self.cells, [e for e in SHEET_ERRORS if e not in self.options.missing_texts])
             )
@@ -192,7 +194,7 @@ class Column:
             self._note(
                 f"holds percentages, such as {self._example(signs == '%')}. They are read as fractions: 5% is 0.05."
             )
-            plain = pa.array([str(Decimal(text).scaleb(-2)) for text in plain.to_pylist()], pa.string())
+            plain = pa.array([str(Decimal(repr(float(text))).scaleb(-2)) for text in plain.to_pylist()], pa.string())
         cells = plain.take(self._coded.indices)
         if not self.native.any() and (whole := _whole_numbers(cells)) is not None:
             return whole
@@ -209,7 +211,7 @@ class Column:
             truth = flags(pc.equal(pc.utf8_lower(self.cells), "true"))
             return np.where(self._missing, np.nan, truth) if self._missing.any() else truth
         if self.stored is not None and all(isinstance(value, datetime.date) for value in self.stored[~self._missing]):
-            return pd.Series(np.where(self._missing, None, self.stored).astype("datetime64[us]"))
+            return pd.Series(np.where(self._missing, np.array(None), self.stored).astype("datetime64[us]"))
         return self.text()
 
     def _as_text(self, missing: np.ndarray) -> pd.Series:
