@@ -161,7 +161,7 @@ class Design:
         self.formula = formula
         matrix, self._spec = _materialise(_spec(formula.rhs), frame, formula.regressors, fitting=True)
         self.terms = [str(name) for name in self._spec.column_names]
-        self.matrix = np.require(matrix, requirements=["C", "W"])
+        self.matrix = np.require(matrix, requirements=["F", "W"])
         self.centre, self.scale = standardise(self.matrix, self.terms)
         self._frame = frame
         self._numbers = [name for name in formula.regressors.numeric if holds_numbers(frame[name])]

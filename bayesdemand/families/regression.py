@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.data.design import INTERCEPT, check_rank, dependent_terms
 from bayesdemand.errors import DataError, listing
 from bayesdemand.families.responses import RESPONSES, Binary, Linear, Lognormal
+from bayesdemand.families.totals import logit_total, normal_total
 from bayesdemand.graph import Graph, Likelihood, Quantity, Stage, data, index
 
 # The prior s.d. of a term's effect, in units of the outcome's scale, per s.d. of the part of the term
@@ -88,7 +89,7 @@ class Regression:
         self.family, self.controls = family, controls
         if np.ptp(y) == 0:
             raise DataError(f"Column {outcome!r} is constant{among}, so there is nothing to explain. Check the column.")
-        self.matrix = design.matrix if subset is None else design.matrix[subset]
+        self.matrix = design.matrix if subset is None else design.matrix.T.take(subset, axis=1).T
         gram = check_rank(self.matrix, design.terms, among)
         self.response = RESPONSES[family](y)
         if isinstance(self.response, Binary):
@@ -151,12 +152,23 @@ class Regression:
             graph.add_stage(
                 Stage(self.dispersion_block.name, [self.dispersion_block], loglik, self.subset, solution=solution)
             )
-        graph.add_likelihood(Likelihood(self.name, loglik, self.subset, working=response.working))
+        graph.add_likelihood(Likelihood(self.name, loglik, self.subset, working=response.working, total=self._total()))
+
+    def _total(self) -> TensorVariable | None:
+        """A quick form of the summed log-likelihood, where there is one."""
+        if self.controls or self.family not in ("logit", "linear", "lognormal"):
+            return None
+        weights = self.graph.rows.weights if self.subset is None else self.graph.rows.weights[self.subset]
+        y, level = self.response.y.get_value(borrow=True), float(self._level.get_value())
+        if self.family == "logit":
+            return logit_total(self.block.raw, level, self.matrix, y, weights)
+        total = normal_total(self._unit * self.block.raw, self.log_dispersion, self.matrix, y - level, weights)
+        return total - data(weights @ y) if self.family == "lognormal" else total
 
     def predictor(self, matrix: np.ndarray, controls: Sequence[TensorVariable] = ()) -> TensorVariable:
         """The linear predictor for rows of the standardised design, with their values of the controls."""
         raw, size = self.block.raw, len(self.design.terms)
-        eta = index(data(matrix), raw[:size] if self.controls else raw)
+        eta = index(data(matrix, by_column=True), raw[:size] if self.controls else raw)
         for k, (control, values) in enumerate(zip(self.controls, controls, strict=True), start=size):
             eta += index(data(np.full((len(matrix), 1), 1 / control.scale)), raw[k : k + 1]) * values
         return self._level + (self._unit * eta if isinstance(self.response, Linear) else eta)

@@ -16,15 +16,15 @@ _SQRT_HALF = np.sqrt(0.5)
 _FAR_TAIL = -30.0
 
 
-def data(values: ArrayLike, name: str | None = None) -> TensorVariable:
+def data(values: ArrayLike, name: str | None = None, *, by_column: bool = False) -> TensorVariable:
     """Put numbers that depend on the data set into a graph.
 
     A constant would become part of the compiled code, so a second data set would compile again.
-    Integer arrays stay integers, for indexing.
+    Integer arrays stay integers, for indexing. `by_column` is the faster layout for a tall design.
     """
     array = np.asarray(values)
     dtype = "int64" if array.dtype.kind in "iu" else "float64"
-    return pytensor.shared(np.asarray(array, dtype=dtype, order="C"), name=name, borrow=True)
+    return pytensor.shared(np.asarray(array, dtype=dtype, order="F" if by_column else "C"), name=name, borrow=True)
 
 
 def index(design: TensorVariable, coefficients: TensorVariable) -> TensorVariable:
@@ -38,7 +38,7 @@ def index(design: TensorVariable, coefficients: TensorVariable) -> TensorVariabl
     design
         A (rows, p) matrix that depends on no parameter.
     coefficients
-        A (p,) or (p, k) expression that is linear in the parameters.
+        A (p,) or (p, k) expression of the parameters that does not involve the rows.
     """
     product = pt.dot(design, coefficients)
     product.tag.index_of = (design, coefficients)

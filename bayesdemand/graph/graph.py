@@ -88,6 +88,10 @@ class Likelihood:
         to these, so leave this out when the rows are weighted.
     working
         Why this is not the data's true likelihood, if it is not. The posterior is then adjusted.
+    total
+        The sum of `terms` under the sampling weights, in a form that the sampler evaluates faster.
+    reported
+        False leaves it out of ``fit.loglik``, as for a preliminary step.
     """
 
     name: str
@@ -95,6 +99,8 @@ class Likelihood:
     subset: np.ndarray | None = None
     given_latents: TensorVariable | None = None
     working: str | None = None
+    total: TensorVariable | None = None
+    reported: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +202,9 @@ class Graph:
 
     def add_likelihood(self, likelihood: Likelihood) -> None:
         terms = likelihood.terms if likelihood.given_latents is None else likelihood.given_latents
-        if self.rows.weighted:
+        if likelihood.total is not None:
+            terms = likelihood.total
+        elif self.rows.weighted:
             if likelihood.given_latents is not None:
                 raise ValueError("weights apply to the integrated likelihood, not to the one given latents")
             terms = self.rows.weight_of(likelihood.subset) * terms
@@ -248,6 +256,10 @@ class Graph:
             return program(given, *(theta[block.span] for block in blocks))
 
         return evaluate
+
+    def summed(self, likelihood: Likelihood) -> TensorVariable:
+        """The weighted sum of a likelihood's terms."""
+        return (self.rows.weight_of(likelihood.subset) * likelihood.terms).sum()
 
     def working_reasons(self) -> list[str]:
         """Why the sampled likelihood is only a working one; empty if it is the true one."""

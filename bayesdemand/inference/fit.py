@@ -127,7 +127,7 @@ class Fit(Result):
     def loglik(self) -> float:
         """The weighted log-likelihood; for least squares, that of normal errors."""
         graph = self.model.graph
-        totals = [(graph.rows.weight_of(part.subset) * part.terms).sum() for part in graph.likelihoods]
+        totals = [graph.summed(part) for part in graph.likelihoods if part.reported]
         return float(sum(graph.function(totals)(self.theta)))
 
     def _linearise(self, quantity: Quantity) -> Linearisation:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, InferenceWarning, check_count
 from bayesdemand.graph import Quantity
-from bayesdemand.graph.compat import chain_statistics
+from bayesdemand.graph.compat import chain_statistics, for_arviz
 from bayesdemand.graph.structure import variables_between
 from bayesdemand.inference import predictive, storage
 from bayesdemand.inference.diagnostics import Diagnostics
@@ -199,6 +199,10 @@ class Posterior(Result):
     def draws(self) -> xr.DataTree:
         """The coefficients in the user's units, with the sampler's statistics, ready for ArviZ."""
         return xr.DataTree.from_dict({name: group.copy(deep=True) for name, group in self._groups.items()})
+
+    def to_arviz(self) -> Any:
+        """`draws` as the installed ArviZ takes it: ArviZ 0.23 needs an `InferenceData`, not a tree."""
+        return for_arviz(self.draws)
 
     def facts(self) -> dict[str, str]:
         chains, draws = self.thetas.shape[:2]

@@ -70,7 +70,7 @@ def _laplace(
     graph = joint.graph
     normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, len(mode)))
     thetas = mode + normals @ root.T
-    totals = [(graph.rows.weight_of(part.subset) * part.terms).sum() for part in graph.likelihoods]
+    totals = [graph.summed(part) for part in graph.likelihoods]
     density = graph.function([*totals, *(terms.sum() for terms in graph.penalties)])
     checked = thetas[:_IMPORTANCE_DRAWS]
     prior = -0.5 * np.sum(((checked - graph.stacked("prior_mean")) / graph.stacked("prior_sd")) ** 2, axis=1)

@@ -132,7 +132,7 @@ def test_a_short_run_warns_and_the_summary_repeats_it(model):
 def test_arviz_reads_the_draws_and_loo_counts_the_parameters(model, post):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        loo, table = arviz.loo(post.draws), arviz.summary(post.draws, round_to=6)
+        loo, table = arviz.loo(post.to_arviz()), arviz.summary(post.to_arviz(), round_to=6)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert model.fit().loglik - elpd == pytest.approx(7, abs=1.5)
     assert table.loc["amount[price]", "mean"] == pytest.approx(

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytensor
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -90,3 +91,15 @@ def test_aggregate_model_is_least_squares_on_group_means(frame):
     np.testing.assert_allclose(fit.coefficients().std_error, expected.bse, rtol=1e-6)
     assert fit.estimate(model.elasticity()).estimate.item() == pytest.approx(expected.params.iloc[1])
     assert fit.nobs == 20
+
+
+@pytest.mark.parametrize("distance", [0.1, 30])
+def test_the_samplers_quick_totals_equal_the_plain_graph(frame, distance):
+    graph = bd.TwoPart(f"cigs ~ {RIGHT}", frame, price="cigpric", weights="w").graph
+    theta, raws = distance * np.random.default_rng(0).normal(size=graph.size), [block.raw for block in graph.blocks]
+    for part in graph.likelihoods:
+        quick, plain = (
+            np.hstack(graph.function([total, *pytensor.grad(total, raws, disconnected_inputs="ignore")])(theta))
+            for total in (part.total, (graph.rows.weight_of(part.subset) * part.terms).sum())
+        )
+        np.testing.assert_allclose(quick, plain, rtol=1e-10)
