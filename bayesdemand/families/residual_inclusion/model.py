@@ -142,7 +142,7 @@ class ResidualInclusion(Effects):
             raise DataError(f"The term {listing(taken)} has the name of a first-stage residual. Rename that column.")
         names = ["outcome"] if len(self._form.parts) == 1 else ["participation", "amount"]
         y = outcome_values(self._design.formula, self.data)
-        self._outcome = add_equations(self.graph, names, self._design, y, self._form, controls)
+        self._outcome = add_equations(self.graph, names, self._design, y, self._form, self._firsts)
         # Predictive checks show the first outcome unless asked for another.
         self.graph.outcomes.insert(0, self.graph.outcomes.pop())
         self._equations = [*(each for first in self._firsts for each in first.equations), *self._outcome]

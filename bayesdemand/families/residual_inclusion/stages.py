@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_option
 from bayesdemand.families.demand import Demand, Points
 from bayesdemand.families.regression import Control, Regression
-from bayesdemand.families.two_part import AMOUNTS, LINKS, add_two_parts, check_amounts
+from bayesdemand.families.two_part import AMOUNTS, LINKS, check_amounts
 from bayesdemand.graph import Graph, Outcome, data
 
 Family = Literal["linear", "exponential", "poisson", "gamma", "logit", "probit", "two_part", "two-part"]
@@ -64,20 +64,27 @@ class Form:
 
 
 def add_equations(
-    graph: Graph,
-    names: Sequence[str],
-    design: Design,
-    y: np.ndarray,
-    form: Form,
-    controls: Sequence[Control] = (),
+    graph: Graph, names: Sequence[str], design: Design, y: np.ndarray, form: Form, firsts: Sequence[FirstStage] = ()
 ) -> tuple[Regression, ...]:
-    """Add a stage's one equation or two parts, under `names`."""
-    outcome = str(design.formula.outcome)
-    if len(form.parts) == 2:
-        return add_two_parts(graph, y, [design, design], form.parts, outcome=outcome, names=names, controls=controls)
-    equation = Regression(graph, names[0], design, y, form.parts[0], outcome=outcome, controls=controls)
-    graph.outcomes.append(Outcome(outcome, y, [equation.eta, equation.dispersion()], equation.response.draw))
-    return (equation,)
+    """Add a stage's one equation or two parts, under `names`, with the residuals of `firsts`."""
+    outcome, controls = str(design.formula.outcome), [first.control for first in firsts]
+    if len(form.parts) == 1:
+        equation = Regression(graph, names[0], design, y, form.parts[0], outcome=outcome, controls=controls)
+        graph.outcomes.append(Outcome(outcome, y, [equation.eta, equation.dispersion()], equation.response.draw))
+        return (equation,)
+    buyers = np.flatnonzero(y > 0)
+    among = [first.control_among(buyers) for first in firsts]
+    bought = Regression(graph, names[0], design, (y > 0) * 1.0, form.parts[0], outcome=outcome, controls=controls)
+    rows: dict[str, Any] = {"subset": buyers, "among": " among buyers", "controls": among}
+    amount = Regression(graph, names[1], design, y[buyers], form.parts[1], outcome=outcome, **rows)
+
+    def draw(rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
+        buys = bought.response.draw(rng, values[0], values[2])
+        return np.where(buys, amount.response.draw(rng, *values[1:]), 0.0)
+
+    everyone = amount.predictor(design.matrix, [control.values for control in controls])
+    graph.outcomes.append(Outcome(outcome, y, [bought.eta, everyone, amount.dispersion()], draw))
+    return bought, amount
 
 
 class FirstStage:
@@ -108,10 +115,18 @@ class FirstStage:
                 f"The first stage explains {self.name!r} exactly, so it leaves no residual. Remove any instrument "
                 f"that is computed from {self.name!r}."
             )
-        self.control = Control(f"residual{suffix}", self.residual(frame), float(unexplained))
+        fitted = [each.eta if each.subset is None else each.predictor(design.matrix) for each in self.equations]
+        self.control = Control(f"residual{suffix}", self._residual(self.values, fitted), float(unexplained))
+
+    def _residual(self, values: np.ndarray, predictors: Sequence[TensorVariable]) -> TensorVariable:
+        return data(values) - self._mean.combine(predictors) * self._mean.factor()
+
+    def control_among(self, subset: np.ndarray) -> Control:
+        """`control` in the rows `subset`. Not a slice of it: a stage's indices must have that stage's rows."""
+        fitted = [each.predictor(self.design.matrix[subset]) for each in self.equations]
+        return replace(self.control, values=self._residual(self.values[subset], fitted))
 
     def residual(self, frame: pd.DataFrame) -> TensorVariable:
         """The regressor less its first-stage mean, in the rows of `frame`."""
         require_columns(frame, self.design.formula.columns)
-        observed = data(outcome_values(self.design.formula, frame))
-        return observed - self._mean.level(Points(frame)) * self._mean.factor()
+        return self._residual(outcome_values(self.design.formula, frame), self._mean.predictors(Points(frame)))
