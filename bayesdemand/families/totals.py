@@ -26,7 +26,13 @@ _ATANH = np.array([2 / (2 * k + 1) for k in range(15, -1, -1)])
 
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 def _logit_block(
-    columns: np.ndarray, start: int, eta: np.ndarray, sign: np.ndarray, weight: np.ndarray, b: np.ndarray, slope: np.ndarray
+    columns: np.ndarray,
+    start: int,
+    eta: np.ndarray,
+    sign: np.ndarray,
+    weight: np.ndarray,
+    b: np.ndarray,
+    slope: np.ndarray,
 ) -> float:
     """Add a block's gradient to `slope`, and return its log-likelihood. `eta` holds the level, and is overwritten."""
     size, total = len(eta), 0.0
@@ -71,7 +77,9 @@ def _logit(
 _LOGIT = Kernel(_logit, shared=[True], total=True)
 
 
-def logit_total(b: TensorVariable, level: float, matrix: np.ndarray, y: np.ndarray, weights: np.ndarray) -> TensorVariable:
+def logit_total(
+    b: TensorVariable, level: float, matrix: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> TensorVariable:
     """The weighted logit log-likelihood of ``level + matrix @ b``."""
     return _LOGIT.values(b, data([level]), data(matrix.T), data(2.0 * y - 1), data(weights))[0]
 

@@ -14,7 +14,7 @@ _MOST_LISTED = 9
 def _number(value: float) -> str:
     if abs(value) >= 1000:
         value = float(f"{value:.3g}")
-    return format_cell(value, 3).rstrip(".").replace("-", "\u2212")
+    return format_cell(value, 3).replace("-", "\u2212")
 
 
 def _with_interval(row: pd.Series, level: float) -> str:

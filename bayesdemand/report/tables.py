@@ -39,11 +39,7 @@ def format_cell(value: Any, digits: int = 4) -> str:
     if value == 0:
         return "0"
     text = f"{value:#.{digits}g}"
-    return (
-        f"{value:,.0f}"
-        if min(10**3, 10 ** (digits - 1)) * 10 ** max(digits - 4, 0) <= abs(float(text)) < 1e15
-        else text
-    )
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(float(text)) < 1e15 else text
 
 
 def format_label(label: Any) -> str:

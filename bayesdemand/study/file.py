@@ -69,6 +69,12 @@ def _section(document: Mapping[str, Any], name: str) -> dict[str, Any]:
     return dict(section)
 
 
+def _check_spelling(where: str, given: Mapping[str, Any], key: str) -> None:
+    """Catch a mistyped `key` that decides which other keys are valid."""
+    if key not in given:
+        check_keys(where, [each for each in given if suggestion(each, [key])], [key])
+
+
 def _one_of(key: str, where: str, value: Any, valid: Mapping[str, Any]) -> str:
     if not isinstance(value, str) or value not in valid:
         problem = f"{where} needs {key}" if value is None else f"{key} = {value!r} in {where} is unknown"
@@ -102,6 +108,7 @@ class Study:
         self.document = document
         self.columns: list[str] = []
         model = _section(document, "model")
+        _check_spelling("[model]", model, "family")
         self.family = family_named(_one_of("family", "[model]", model.pop("family", None), FAMILIES))
         self.model = self._arguments("[model]", model, self.family.__init__, ["data"])
         self.title, self.description = top.get("title") or self.family.__name__, top.get("description", "")
@@ -158,8 +165,7 @@ class Study:
         requests: list[Request] = []
         for number, entry in enumerate(entries, start=1):
             where, given = f"[[{name}]] number {number}", dict(entry)
-            if "kind" not in given and (near := [key for key in given if suggestion(key, ["kind"])]):
-                check_keys(where, near, ["kind"])
+            _check_spelling(where, given, "kind")
             kind, label = _one_of("kind", where, given.pop("kind", None), kinds), given.pop("label", None)
             if not isinstance(label, str | None):
                 raise StudyError(f"label in {where} must be text in quotes.")

@@ -35,7 +35,9 @@ def _load(study: Study, folder: Path, data: Path | None, reading: Mapping[str, A
     source, own_words = study.source, (study.description, study.notes)
     if data is not None or "file" in source:
         path = data or folder / Path(source["file"]).expanduser()
-        frame = read_table(path, columns=study.columns, **{**study.reading, **reading})
+        # The study's reading options describe its own file.
+        options = {**study.reading, **reading} if data is None or "file" not in source else reading
+        frame = read_table(path, columns=study.columns, **options)
         # A bundled study's words are about its own data.
         words = ("", []) if "example" in source or "simulate" in source else own_words
         return frame, About(study.title, *words, source=path.name)

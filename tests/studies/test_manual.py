@@ -1,0 +1,58 @@
+"""Every code block of the README and the manual runs, and every link between their pages leads somewhere."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import bayesdemand as bd
+from bayesdemand.cli import app
+from bayesdemand.study.file import Study
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
+def run_shell_line(line):
+    program, *words = shlex.split(line, comments=True)
+    if program == "make":
+        # These are the checks themselves, which cannot run inside one.
+        assert re.search(rf"^{words[0]}:", (ROOT / "Makefile").read_text(), flags=re.MULTILINE)
+    elif program == "pip":
+        extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+        assert words[0] == "install" and set(re.findall(r"\[(\w+)\]", words[1])) <= set(extras)
+    else:
+        assert program == "bayesdemand", f"no check runs {line!r}"
+        done = CliRunner().invoke(app, words + ["--no-sample"] * (words[0] == "run"))
+        assert done.exit_code == 0, done.output
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "manual"}
+    for language, code in blocks(page):
+        assert language in ("python", "toml", "sh", "text"), f"no check runs a {language!r} block"
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "toml":
+            Study(tomllib.loads(code))
+            Path("block.toml").write_text(code, "utf-8")
+            bd.run_study("block.toml", "out", sample=False)
+        elif language == "sh":
+            for line in filter(None, code.splitlines()):
+                run_shell_line(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!https?:|#)([\w./-]+\.\w+)(?:#[\w-]*)?\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
