@@ -188,11 +188,12 @@ class PriceResponse(Model):
         _, population, _ = self._priced(by)
         demands, cautions = self._scenarios(population, np.ones(1), shifts)
         per_unit = data(tax + increases)[:, None] * demands[1:] / demands[0] - data(tax)
-        labels, size = population.index("revenue change"), f"rises by {increases[0]:g}"
+        labels, size = population.index("revenue change"), f"{increases[0]:g} per unit"
         if np.ndim(increase):
-            labels, size = crossed(labels, pd.Index(increases, name="increase")), "rises"
-        whose = "per row of the data" if consumption is None else f"from {consumption:,.10g} units now sold"
-        meaning = f"The change in revenue, {whose}, when a tax of {tax:g} per unit {size}."
+            labels, size = crossed(labels, pd.Index(increases, name="increase")), "each size"
+        whose = "per row of the data" if consumption is None else f"for every {consumption:,.10g} units now sold"
+        change = f"a rise of {size} in a tax of {tax:g}" if tax else f"a new tax of {size}"
+        meaning = f"The revenue added by {change}, {whose}."
         value = (per_unit * self._units_sold(demands[0], consumption)).T.ravel()
         return Quantity(self.graph, value, labels, "revenue change", meaning, cautions)
 

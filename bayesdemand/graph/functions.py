@@ -36,7 +36,7 @@ def index(design: TensorVariable, coefficients: TensorVariable) -> TensorVariabl
     Parameters
     ----------
     design
-        A (rows, p) matrix that depends on no parameter.
+        A (rows, p) matrix that depends on no parameter, with exactly the rows of the terms that use it.
     coefficients
         A (p,) or (p, k) expression of the parameters that does not involve the rows.
     """

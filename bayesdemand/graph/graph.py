@@ -55,6 +55,10 @@ class Stage:
     verify
         Called with all the parameters and the weights after the stage is fitted; raises `DataError` if
         the data cannot identify it.
+    simulated
+        The objective at one fixed simulated outcome per row, drawn about the fitted mean. The cross-product
+        of its scores estimates the information in one pass, which steers the optimiser where a Hessian
+        takes many.
     """
 
     name: str
@@ -68,6 +72,7 @@ class Stage:
     constraints: Constraints | None = None
     starts: Sequence[np.ndarray] = ()
     verify: Callable[[np.ndarray, np.ndarray], None] | None = None
+    simulated: TensorVariable | None = None
 
     @property
     def positions(self) -> np.ndarray:
@@ -225,8 +230,7 @@ class Graph:
 
     def check_priors(self) -> None:
         """Refuse an override that names no parameter."""
-        valid = [block.name for block in self.blocks]
-        valid += [f"{block.name}:{label}" for block in self.blocks for label in block.labels]
+        valid = [block.name for block in self.blocks] + self.parameter_names()
         for key in self._overrides:
             if key not in valid:
                 raise DataError(
@@ -236,6 +240,10 @@ class Graph:
 
     def priors(self) -> pd.DataFrame:
         return pd.concat([block.priors() for block in self.blocks])
+
+    def parameter_names(self) -> list[str]:
+        """``"block:label"`` for every parameter, in order."""
+        return [f"{block.name}:{label}" for block in self.blocks for label in block.labels]
 
     def stacked(self, attribute: str) -> np.ndarray:
         """One attribute of all blocks, as a vector over all parameters."""

@@ -77,6 +77,8 @@ class Posterior(Result):
                     "would break the constraints. Compare them with fit().bootstrap()."
                 )
             )
+        if settings["feedback"]:
+            found.append(InferenceWarning(settings["feedback"]))
         super().__init__(
             fit.model,
             [*found, *diagnostics.warnings()],

@@ -26,6 +26,7 @@ from bayesdemand.inference.posterior import Posterior
 from bayesdemand.inference.predictive import check_cells
 
 _IMPORTANCE_DRAWS = 1000
+_FAR_FROM_THE_FIT = 2.0
 
 
 def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
@@ -62,6 +63,24 @@ def _approximation(fit: Fit) -> tuple[JointPosterior, np.ndarray, np.ndarray]:
         joint = JointPosterior(graph)
         graph.cache["approximation"] = (joint, *joint.approximate(fit.theta))
     return graph.cache["approximation"]
+
+
+def _feedback(fit: Fit, thetas: np.ndarray) -> str:
+    """A warning's text if the joint model has pulled the posterior far from a fit made in steps."""
+    graph, equations = fit.model.graph, fit.equations
+    searched = [stage for stage in equations.stages if stage.solution is None]
+    in_steps = any(other in searched for stage in searched for other in equations.earlier(stage))
+    if not in_steps or graph.penalties or graph.stacked("overridden").any():
+        return ""
+    errors = np.sqrt(np.diag(equations.covariance(searched)))
+    gaps = np.abs(thetas.mean(axis=(0, 1)) - fit.theta) / np.where(errors > 0, errors, np.inf)
+    if gaps.max() <= _FAR_FROM_THE_FIT:
+        return ""
+    return (
+        f"The posterior mean of {graph.parameter_names()[gaps.argmax()]!r} is {gaps.max():.1f} standard errors from "
+        "the fit. In the joint model later stages pull on earlier ones, which suggests a wrong likelihood or "
+        "invalid instruments. Check your quantities with bd.compare; where they differ, report the fit."
+    )
 
 
 def _laplace(
@@ -160,6 +179,7 @@ def sample(
         statistics=chains.statistics,
         latents=_recorded(graph, chains) if latents else xr.Dataset(),
         log_likelihood=log_likelihood,
+        feedback=_feedback(fit, chains.thetas),
         warn_unadjusted=adjust == "auto",
     )
     for warning in posterior.warnings[len(model.cautions) :]:

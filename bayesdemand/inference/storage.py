@@ -35,10 +35,6 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
-def _parameter_names(graph: Graph) -> list[str]:
-    return [f"{block.name}:{label}" for block in graph.blocks for label in block.labels]
-
-
 def parameters_dataset(graph: Graph, thetas: np.ndarray, leading: tuple[str, ...]) -> xr.Dataset:
     """Raw parameters with their names and scaling, so that a later release may scale them differently."""
     return xr.Dataset(
@@ -47,13 +43,13 @@ def parameters_dataset(graph: Graph, thetas: np.ndarray, leading: tuple[str, ...
             "loc": ("parameter", graph.stacked("loc")),
             "scale": ("parameter", graph.stacked("scale")),
         },
-        coords={"parameter": _parameter_names(graph)},
+        coords={"parameter": graph.parameter_names()},
     )
 
 
 def parameters_from(graph: Graph, dataset: xr.Dataset) -> np.ndarray:
     """The inverse of `parameters_dataset`, in the raw units of `graph`."""
-    if dataset["parameter"].to_numpy().tolist() != _parameter_names(graph):
+    if dataset["parameter"].to_numpy().tolist() != graph.parameter_names():
         raise StorageError("The saved parameters do not match the saved specification. The file is damaged.")
     scale, loc = graph.stacked("scale"), graph.stacked("loc")
     stretch, shift = dataset["scale"].to_numpy() / scale, (dataset["loc"].to_numpy() - loc) / scale

@@ -169,7 +169,7 @@ def curve_figure(name: str, tables: Tables) -> Figure:
         axes.grid(alpha=0.25)
         _plain_numbers(axes.yaxis)
     figure.supxlabel(_text(index.names[along] or ""), fontsize=10)
-    figure.supylabel(_text(name), fontsize=10)
+    figure.supylabel(_text(name.removesuffix(" curve")), fontsize=10)
     _legend(figure, panels[0])
     return figure
 
