@@ -56,3 +56,59 @@ def soda() -> pd.DataFrame:
     sample = sample.rename(columns={"household_id": "household", "household_size": "size"})
     sample = sample.astype({"size": str, "age": str, "income": str, "bottles": int})
     return sample[["household", "week", "bottles", "price", "size", "age", "income"]].reset_index(drop=True)
+
+
+MEATS = {"beef": "BEEF", "chicken": "CHICKEN", "lunchmeat": "LUNCHMEAT", "pork": "PORK", "seafood": "SEAFOOD - FROZEN"}
+# A store's price level is pulled toward the chain's as if by this many purchases at the chain's prices.
+_CHAIN_PURCHASES = 20
+
+
+def _meat_prices(bought: pd.DataFrame, visits: pd.Series) -> pd.DataFrame:
+    """For each household and quarter, the log prices that other households paid at its main store."""
+    log_price = np.log(bought["sales_value"] / bought["quantity"])
+    bought = bought.assign(net=log_price - log_price.groupby(bought["product_id"]).transform("mean"))
+    places = visits.reset_index()
+
+    def totals(keys: list[str], statistic: str) -> np.ndarray:
+        table = bought.pivot_table("net", keys, "meat", statistic, fill_value=0)[list(MEATS)]
+        return places[keys].join(table, on=keys)[list(MEATS)].fillna(0).to_numpy()
+
+    store, own = ["store_id", "quarter"], ["household_id", "store_id", "quarter"]
+    others, count = (totals(store, statistic) - totals(own, statistic) for statistic in ("sum", "count"))
+    level = (others + _CHAIN_PURCHASES * totals(["quarter"], "mean")) / (count + _CHAIN_PURCHASES)
+    usual = log_price.groupby(bought["meat"]).mean()[list(MEATS)].to_numpy()
+    return pd.DataFrame(usual + level, index=visits.index, columns=list(MEATS))
+
+
+def meat() -> pd.DataFrame:
+    """Five kinds of meat, for each household and calendar quarter in which it bought any.
+
+    `beef`, `chicken`, `lunchmeat`, `pork` and `seafood` (frozen) are dollars spent. Each has its
+    ``_packages``, and its ``_log_price``: what other households paid per package at the household's main
+    store in that quarter, net of product. `log_groceries` is the log of all the quarter's spending at the
+    chain. `size` (five means five or more) and `children` (0/1) are known for about two rows in five.
+    """
+    columns = ["household_id", "store_id", "product_id", "quantity", "sales_value", "transaction_timestamp"]
+    paid = read("transactions", columns).query("quantity > 0 and sales_value > 0")
+    paid = paid.assign(quarter=paid["transaction_timestamp"].dt.quarter)
+    products = read("products", ["product_id", "product_category"])
+    kinds = products["product_category"].astype(object).map({category: name for name, category in MEATS.items()})
+    bought = paid.merge(products.assign(meat=kinds).dropna(subset="meat"), on="product_id")
+
+    keys = ["household_id", "quarter"]
+    sample, packages = (
+        bought.pivot_table(column, keys, "meat", "sum", fill_value=0)[list(MEATS)]
+        for column in ("sales_value", "quantity")
+    )
+    by_store = paid.groupby([*keys, "store_id"])["sales_value"].sum()
+    main_store = by_store.sort_values(kind="stable").reset_index("store_id").groupby(keys)["store_id"].last()
+    prices = _meat_prices(bought, main_store.reindex(sample.index))
+    sample = sample.round(2).join([packages.add_suffix("_packages"), prices.add_suffix("_log_price")])
+    sample["log_groceries"] = np.log(by_store.groupby(keys).sum())
+    sample = sample.rename_axis(columns=None).reset_index()
+    sample["fourth_quarter"] = (sample["quarter"] == 4).astype(int)
+
+    people = read("demographics", ["household_id", "household_size", "kids_count"]).set_index("household_id")
+    sample["size"] = sample["household_id"].map(people["household_size"].astype(str).str.rstrip("+").astype(float))
+    sample["children"] = sample["household_id"].map((people["kids_count"].astype(str) != "0").astype(float))
+    return sample.rename(columns={"household_id": "household"})

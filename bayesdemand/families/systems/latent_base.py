@@ -1,0 +1,237 @@
+"""What the systems with censored latent shares have in common: the likelihood, its checks and the quantities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_count, check_option
+from bayesdemand.families.systems import latent_checks, latent_effects
+from bayesdemand.families.systems.base import At, By, DemandSystem
+from bayesdemand.families.systems.evaluation import Evaluation, Slopes
+from bayesdemand.families.systems.latent_density import MOST_POINTS, ShareDensity
+from bayesdemand.families.systems.latent_expectation import (
+    POINTS_IN_AVERAGES,
+    POINTS_PER_PREDICTION,
+    expected_shares,
+    observed_shares,
+    share_response,
+)
+from bayesdemand.families.systems.least_squares import other_starts
+from bayesdemand.families.systems.points import Points
+from bayesdemand.families.systems.latent_start import LatentShareFunction
+from bayesdemand.families.systems.shares import Form, labelled
+from bayesdemand.graph import Block, Graph, Likelihood, Outcome, Quantity, Stage, data, ndtr
+from bayesdemand.graph.contract import SamplerDefaults
+from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.posterior import Posterior
+
+# The fit's simulation error earns a warning above this many standard errors.
+_TOLERATED_SHIFT = 0.2
+
+
+def check_simulation(points: int, seed: int) -> None:
+    check_count("points", points, 4, MOST_POINTS)
+    check_count("seed", seed, 0, 2**63 - 1)
+
+
+def with_last_good(covariance: TensorVariable, goods: int) -> TensorVariable:
+    """Extend the covariance of all shares but the last, which adding-up implies."""
+    closing = data(np.vstack([np.eye(goods - 1), -np.ones(goods - 1)]))
+    return pt.dot(pt.dot(closing, covariance), closing.T)
+
+
+def covariance_rows(graph: Graph, name: str, goods: Sequence[str], matrix: TensorVariable) -> Quantity:
+    """The lower triangle of a covariance between all goods, indexed like the coefficients."""
+    rows, columns = np.tril_indices(len(goods))
+    pairs = [f"{goods[i]}:{goods[j]}" for i, j in zip(rows, columns, strict=True)]
+    return labelled(graph, name, pairs, matrix.ravel()[data(rows * len(goods) + columns)])
+
+
+def _draw(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    errors = rng.standard_normal((len(mean), len(covariance) - 1)) @ np.linalg.cholesky(covariance[:-1, :-1]).T
+    return observed_shares(mean + np.column_stack([errors, -errors.sum(axis=1)]))
+
+
+class LatentSystem(DemandSystem):
+    """A system whose observed shares are the rescaled positive parts of normal latent shares.
+
+    Attributes
+    ----------
+    latent_covariance
+        (goods, goods): the covariance of the latent shares about `latent_mean`.
+    """
+
+    sampler_defaults = SamplerDefaults(draws=600, tune=150, chains=2)
+    latent_covariance: TensorVariable
+
+    def add_share_function(self, form: Form, sample: Points | None = None) -> LatentShareFunction:
+        """`sample` sets the centre and the scales, if the households' own log prices cannot."""
+        sample, controlled = sample or self.households, self.first_stage is not None
+        if not form.homogeneity and not np.ptp(sample.log_prices, axis=0).all():
+            raise DataError("Homogeneity cannot be relaxed while one price is constant. Pass homogeneity=True.")
+        function = LatentShareFunction(self.graph, self.goods, self.inputs.demographics, sample, form, controlled)
+        self.share_function = function
+        return function
+
+    def add_likelihood(
+        self,
+        mean: TensorVariable,
+        covariance: TensorVariable,
+        blocks: Sequence[Block],
+        companions: np.ndarray | None = None,
+    ) -> None:
+        """Add the stage, the likelihood and the outcome. The first three arguments cover the companions too."""
+        graph, function, shares = self.graph, self.share_function, self.households.shares
+        points, seed, count = self.specification["points"], self.specification["seed"], len(self.goods)
+        density = ShareDensity(shares, companions)
+        self._simulated = density.latents > 0
+        self._terms = density.simulated(mean, covariance, points, [seed, 0])
+        self._finer = density.simulated(mean, covariance, 4 * points, [seed, 1])
+        starts = other_starts(function, blocks, self.households.demographics)
+        self._stage = graph.add_stage(Stage("shares", blocks, self._terms, starts=starts))
+
+        given = None
+        if not graph.rows.weighted:
+            normals = graph.latent("ghk_normals", density.latents)
+            given, labels = density.given(mean, covariance, normals), {"row": range(len(shares)), "good": self.goods}
+            graph.recorded["latent_share"] = (density.latent_shares(mean, covariance, normals), labels)
+        own = function.form.index in ("stone", "tornqvist")
+        working = "a price index that uses the household's own shares" if own else None
+        graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working))
+        moments = [mean[:, : data(count)], covariance[: data(count), : data(count)]]
+        graph.outcomes.append(Outcome("shares", shares, moments, _draw, self.goods))
+
+    def at_prices_paid(self, points: Points) -> Points:
+        """The points with the log prices that enter the share function."""
+        return points
+
+    def latent_mean(self, points: Points) -> TensorVariable:
+        """The expected latent shares: (rows, goods)."""
+        return self.share_function(self.at_prices_paid(points))
+
+    def _least_points(self, points: Points) -> int:
+        # The whole sample is only ever evaluated to be averaged.
+        return POINTS_IN_AVERAGES if points.shares is self.households.shares else POINTS_PER_PREDICTION
+
+    def expected_shares(self, points: Points) -> TensorVariable:
+        return expected_shares(self.latent_mean(points), self.latent_covariance, self._least_points(points))
+
+    def _slopes(self, where: Evaluation) -> Slopes:
+        # By the chain rule, so that all goods see the same simulated households and the slopes add up exactly.
+        latent = Slopes.of(self.latent_mean, where.points, len(self.goods))
+        shares, respond = share_response(latent.shares, self.latent_covariance, self._least_points(where.points))
+        by_expenditure = respond(latent.by_expenditure[:, :, None])[:, :, 0]
+        return replace(latent, shares=shares, by_expenditure=by_expenditure, by_price=respond(latent.by_price))
+
+    def purchase_probabilities(self, at: At = "means", *, by: By = None) -> Quantity:
+        """The chance of buying each good. `at` and `by` are as in `expenditure_elasticities`."""
+        where = self.evaluation(at, by)
+        chance = where.average(ndtr(self.latent_mean(where.points) / pt.sqrt(pt.diagonal(self.latent_covariance))))
+        return self._quantity(where, chance, "purchase probabilities", "The chance of buying each good", "good")
+
+    def demographic_effects(
+        self,
+        kind: Literal["total", "direct", "quality"] = "total",
+        at: At = "means",
+        *,
+        measure: Literal["share", "spending", "quantity"] = "share",
+        by: By = None,
+    ) -> Quantity:
+        """The effect of each household characteristic on each good, indexed by (variable, good).
+
+        For a 0/1 variable this is the change from 0 to 1. For any other it is the derivative, so that a
+        proportional effect of a logged variable is an elasticity.
+
+        Parameters
+        ----------
+        kind
+            ``"direct"`` holds unit values fixed, and ``"total"`` lets them respond; with given prices the two are
+            the same. ``"quality"`` is the proportional change in the unit value itself.
+        measure
+            The change in the expected budget share, or the proportional change in spending or in quantity.
+        at, by
+            As in `expenditure_elasticities`.
+        """
+        check_option("kind", kind, ["total", "direct", "quality"])
+        check_option("measure", measure, ["share", "spending", "quantity"])
+        where, inputs = self.evaluation(at, by), self.inputs
+        variables = [*inputs.demographics, *([] if kind == "direct" else inputs.extras)]
+        if not variables:
+            raise DataError("The model has no demographics. Name some with demographics=.")
+        sample = np.hstack([self.households.demographics, self.households.extras])[:, : len(variables)]
+        binary, quality = np.isin(sample, (0, 1)).all(axis=0), self.quality_slopes()
+        if kind == "quality":
+            if quality is None:
+                raise DataError("Prices are given in this model, so quality does not respond. Use bd.UnitValueAIDS.")
+            one = where.average(pt.ones_like(where.points.map(lambda values: values).log_expenditure))
+            values = one[:, None, None] * latent_effects.quality_effects(quality, binary)
+            meaning = "The proportional change in each good's unit value"
+        else:
+            mean: Callable[[Points], TensorVariable] = self.latent_mean
+            least = self._least_points(where.points)
+            if kind == "direct":
+                where, mean, quality = replace(where, points=self.at_prices_paid(where.points)), self.share_function, None
+            values = latent_effects.share_effects(
+                mean, self.latent_covariance, where, least, len(self.goods), binary, measure, quality
+            )
+            what = "change in each good's expected share" if measure == "share" else f"proportional change in {measure}"
+            meaning = f"The {what}" + ", with unit values held fixed," * (kind == "direct")
+        meaning += f" per unit of a variable (from 0 to 1 for a 0/1 variable), {where.description}."
+        name = "quality effects" if kind == "quality" else f"{kind} effects on {measure}"
+        index = where.index({"variable": variables, "good": self.goods}, name)
+        return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, latent_effects.UNDEFINED)
+
+    def quality_slopes(self) -> TensorVariable | None:
+        """(variables, goods): the slopes of the log unit values, if the model explains them."""
+        return None
+
+    def zero_rate_check(self, posterior: Posterior, draws: int = 400, *, seed: int | None = None) -> pd.DataFrame:
+        """Compare each good's share of households that buy none with the posterior predictive distribution.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By good: `observed`, the `predicted` mean, the 95% range `conf_low` to `conf_high` of simulated
+            samples, and the two-sided `p_value`. Rates use the sampling weights; the range ignores clusters.
+        """
+        if not isinstance(posterior, Posterior) or posterior.model.graph.identity() != self.graph.identity():
+            raise DataError("zero_rate_check needs this model's posterior, from model.sample().")
+        return latent_checks.predictive_zero_rates(posterior, draws, seed)
+
+    def _simulation_error(self, fit: Fit) -> pd.DataFrame:
+        if "simulation error" not in self.graph.cache:
+            table = latent_checks.simulation_error(fit, self._stage, self._finer)
+            self.graph.cache["simulation error"] = table.set_axis(pd.Index([self.specification["points"]], name="points"))
+        return self.graph.cache["simulation error"].copy()
+
+    def headline(self) -> list[Quantity]:
+        return [*super().headline(), self.purchase_probabilities("average")]
+
+    def describe(self) -> dict[str, str]:
+        simulated = f"simulated in the fit with {self.specification['points']} GHK points per household"
+        likelihood = simulated if self._simulated else "exact, since no household has two zeros"
+        return {**super().describe(), "Zeros": f"{np.mean(self.households.shares == 0):.1%}", "Likelihood": likelihood}
+
+    def tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        tables = {**super().tests(fit), "Zero rates": latent_checks.fitted_zero_rates(fit)}
+        return tables | ({"Simulation error": self._simulation_error(fit)} if self._simulated else {})
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        found = super().review(fit)
+        if self._simulated and fit.converged:
+            shift, points = self._simulation_error(fit)["largest_shift_in_se"].iloc[0], self.specification["points"]
+            if shift > _TOLERATED_SHIFT:
+                found.append(
+                    InferenceWarning(
+                        f"Simulation error moves the fit by up to {shift:.2f} standard errors at points={points}. "
+                        f"Pass points={min(4 * points, MOST_POINTS)}."
+                    )
+                )
+        return found
