@@ -14,13 +14,17 @@ from bayesdemand.data.columns import require
 from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.table import Table
-from bayesdemand.errors import DataError, check_option
+from bayesdemand.errors import BayesDemandWarning, DataError, check_number, check_option
 from bayesdemand.families.base import Priors
-from bayesdemand.families.demand import Demand, Points
+from bayesdemand.families.demand import Demand, Points, Population
+from bayesdemand.families.latent_price import LatentPriceDemand, PaidPrices
 from bayesdemand.families.price import Price
-from bayesdemand.families.price_response import PriceResponse
+from bayesdemand.families.price_error import describe_error, error_cautions, error_columns, error_sds
+from bayesdemand.families.price_response import By, PriceResponse
 from bayesdemand.families.regression import Control, Regression, coefficients_of, dispersions_of
-from bayesdemand.graph import Graph, Outcome, Quantity, data
+from bayesdemand.families.revenue import Numbers
+from bayesdemand.graph import Graph, Outcome, Quantity
+from bayesdemand.inference.fit import Fit
 
 LINKS, AMOUNTS = ("logit", "probit"), ("lognormal", "exponential", "gamma")
 
@@ -46,10 +50,13 @@ def add_two_parts(
     outcome: str,
     names: Sequence[str] = ("participation", "amount"),
     controls: Sequence[Control] = (),
+    among_buyers: Sequence[Control] = (),
 ) -> tuple[Regression, Regression]:
-    """Add the participation and amount equations, and the outcome that they simulate together."""
+    """Add the participation and amount equations, and the outcome that they simulate together.
+
+    `among_buyers` holds the same `controls`, built on the buyers' rows: a stage's indices must have its own rows.
+    """
     buyers = np.flatnonzero(y > 0)
-    among_buyers = [Control(each.label, each.values[data(buyers)], each.scale) for each in controls]
     bought = Regression(graph, names[0], designs[0], (y > 0) * 1.0, families[0], outcome=outcome, controls=controls)
     amount = Regression(
         graph,
@@ -91,6 +98,10 @@ class TwoPart(PriceResponse):
     retransformation
         How a lognormal amount returns to levels: Duan's smearing, or :math:`\exp(\sigma^2/2)`.
         Elasticities do not depend on it.
+    price_error_sd
+        For a price that is a local average: the s.d. of the log price paid about it, as a number or a column.
+        It is in logs whichever way the price is given. The same normal error is integrated through both
+        parts, and coefficients and quantities then refer to the price paid.
     weights, cluster
         Columns of sampling weights and of clusters.
     missing
@@ -110,6 +121,7 @@ class TwoPart(PriceResponse):
         amount: Literal["lognormal", "exponential", "gamma"] = "lognormal",
         participation_formula: str | None = None,
         retransformation: Literal["smearing", "normal"] = "smearing",
+        price_error_sd: float | str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -123,7 +135,7 @@ class TwoPart(PriceResponse):
         outcome = str(second.outcome)
         if first.outcome not in (None, outcome):
             raise DataError(f"participation_formula explains whether {outcome!r} is positive. Leave its left side out.")
-        columns = [*second.columns, *first.columns, self._price.column]
+        columns = [*second.columns, *first.columns, self._price.column, *error_columns(price_error_sd)]
         super().__init__(Table(data, columns, weights=weights, cluster=cluster, missing=missing), priors)
 
         y = outcome_values(second, self.data)
@@ -131,10 +143,27 @@ class TwoPart(PriceResponse):
         cautions = self._price.check(self.data, [first, second])
         design = Design(second, self.data)
         designs = [design if first is second else Design(first, self.data), design]
-        for caution in cautions:
+        self._error_sds = (
+            np.zeros(1) if price_error_sd is None else error_sds("price_error_sd", price_error_sd, self.data)
+        )
+        for caution in [*cautions, *error_cautions("price_error_sd", self._error_sds)]:
             self.caution(caution)
-        self._equations = add_two_parts(self.graph, y, designs, (participation, amount), outcome=outcome)
-        self._demand = Demand(list(zip(self._equations, designs, strict=True)), retransformation)
+        if price_error_sd is not None and self._error_sds.any():
+            self._demand = LatentPriceDemand(
+                self.graph,
+                self.data,
+                y,
+                designs,
+                (participation, amount),
+                outcome=outcome,
+                price=self._price,
+                error_sd=price_error_sd,
+                retransformation=retransformation,
+            )
+            self._equations = self._demand.equations
+        else:
+            self._equations = add_two_parts(self.graph, y, designs, (participation, amount), outcome=outcome)
+            self._demand = Demand(list(zip(self._equations, designs, strict=True)), retransformation)
         self._buyers = int(np.count_nonzero(y))
 
     def describe(self) -> dict[str, str]:
@@ -143,6 +172,8 @@ class TwoPart(PriceResponse):
         if chosen["participation_formula"]:
             facts["Participation formula"] = chosen["participation_formula"]
         facts["Parts"] = f"{chosen['participation']} participation, {chosen['amount']} amount"
+        if chosen["price_error_sd"] is not None:
+            facts["Price error"] = describe_error(chosen["price_error_sd"], self._error_sds)
         return {**facts, **super().describe(), "Buyers": f"{self._buyers:,} ({self._buyers / len(self.data):.1%})"}
 
     def coefficients(self) -> Quantity:
@@ -152,8 +183,24 @@ class TwoPart(PriceResponse):
         return dispersions_of(self._equations)
 
     def prediction(self, data: pd.DataFrame) -> Quantity:
-        expected = self._demand.level(Points(data)) * self._demand.factor()
-        return Quantity(self.graph, expected, data.index, "expected demand")
+        demand = self._demand
+        level = demand.averaged(data) if isinstance(demand, LatentPriceDemand) else demand.level(Points(data))
+        return Quantity(self.graph, level * demand.factor(), data.index, "expected demand")
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        return self._demand.review(fit.theta) if isinstance(self._demand, LatentPriceDemand) else []
+
+    def _population(self, by: By = None) -> Population:
+        if isinstance(self._demand, LatentPriceDemand):
+            return PaidPrices(self.table, self.graph.rows, self._demand, by)
+        return super()._population(by)
+
+    def demand(self, price: Numbers | None = None, *, by: By = None) -> Quantity:
+        """The demand curve: average demand if every row paid `price`; by default, over the recorded range."""
+        if price is None and isinstance(self._demand, LatentPriceDemand):
+            recorded = self._demand.price.levels(self.data)
+            price = np.linspace(recorded.min(), recorded.max(), 21)
+        return super().demand(price, by=by)
 
     @staticmethod
     def simulate(
@@ -164,6 +211,7 @@ class TwoPart(PriceResponse):
         link: Literal["logit", "probit"] = "logit",
         family: Literal["lognormal", "gamma"] = "lognormal",
         dispersion: float = 0.6,
+        price_error_sd: float = 0.0,
         seed: int | None = None,
     ) -> pd.DataFrame:
         """Simulated households for ``"quantity ~ price + income"``.
@@ -176,12 +224,19 @@ class TwoPart(PriceResponse):
             Each part's coefficients: intercept, price, income.
         dispersion
             The s.d. of the log amount, or the coefficient of variation of a gamma amount.
+        price_error_sd
+            The s.d. of the log price paid, to which demand responds, about the log of the column `price`.
         """
         check_option("link", link, LINKS)
         check_option("family", family, ("lognormal", "gamma"))
         rng = np.random.default_rng(seed)
         price, income = rng.uniform(1, 3, n), rng.standard_normal(n)
-        x = np.column_stack([np.ones(n), price, income])
+        paid = (
+            price * rng.lognormal(0, price_error_sd, n)
+            if check_number("price_error_sd", price_error_sd, least=0)
+            else price
+        )
+        x = np.column_stack([np.ones(n), paid, income])
         chance = (scipy.special.expit if link == "logit" else scipy.special.ndtr)(x @ participation)
         noise = (
             rng.lognormal(0, dispersion, n) if family == "lognormal" else rng.gamma(dispersion**-2, dispersion**2, n)

@@ -3,10 +3,41 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.special
 
-from bayesdemand.graph import Graph
+from bayesdemand.graph import Constraints, Graph
+from bayesdemand.inference.constrained import barrier_inverse, reach
 from bayesdemand.inference.derivatives import Derivatives
 from bayesdemand.inference.optimise import maximise, positive_inverse
+
+_CENTRING_STEPS = 30
+# Neighbouring constraints all answer the same violation at once, so each takes a small part of its update.
+_DAMPING = 0.2
+
+
+def _joint_constraints(graph: Graph) -> Constraints | None:
+    """Every stage's constraints, on the vector of all parameters."""
+    matrices, bounds = [], []
+    for stage in graph.stages:
+        if stage.constraints is not None:
+            matrices.append(np.zeros((len(stage.constraints.lower), graph.size)))
+            matrices[-1][:, stage.positions] = stage.constraints.matrix
+            bounds.append(stage.constraints.lower)
+    return Constraints(np.vstack(matrices), np.concatenate(bounds)) if matrices else None
+
+
+def _cut_off(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factor ``exp(pull * s - stiffness * s**2 / 2)`` that gives a normal the moments of its positive part."""
+    sd = np.sqrt(variance)
+    z = np.maximum(mean / sd, -20.0)
+    mills = np.sqrt(2 / np.pi) / scipy.special.erfcx(-z / np.sqrt(2))
+    remaining = variance * (1 - mills * (mills + z))
+    return 1 / remaining - 1 / variance, sd * (z + mills) / remaining - z / sd
+
+
+def _symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.abs(values)) @ vectors.T
 
 
 class JointPosterior:
@@ -43,12 +74,42 @@ class JointPosterior:
         """The mode, sought from the fit, and a root of the normal approximation's covariance.
 
         Priors and feedback between stages move the mode, so the fit's own curvature can mislead.
+        Under constraints the point is a centre of the posterior, not its mode.
         """
+        if (constraints := _joint_constraints(self.graph)) is not None:
+            return self._centre(fit, constraints)
         passes = sum(part.passes(self._all) for part in self._likelihoods)
         found = maximise(self, self.information, fit, tolerance=0.25, steps=1 if passes <= 12 else 100)
         covariance = positive_inverse(found.information)[0]
         # The search stops within half a standard deviation; one more Newton step is free.
         closer = found.point + covariance @ self(found.point)[1]
-        values, vectors = np.linalg.eigh(covariance)
-        root = vectors * np.sqrt(np.abs(values)) @ vectors.T
-        return closer if self(closer)[0] > found.value else found.point, root
+        return closer if self(closer)[0] > found.value else found.point, _symmetric_root(covariance)
+
+    def _centre(self, fit: np.ndarray, constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and shape of a posterior that inequalities cut off.
+
+        Its mode lies against the walls, where the curvature says nothing of its width. Expectation
+        propagation (Minka 2001) replaces each constraint by a normal factor that has the same effect on
+        the mean and variance of its slack. The point stays strictly inside throughout.
+        """
+        matrix, point, start = constraints.matrix, fit.copy(), self.graph.stacked("start")
+        for stage in self.graph.stages:
+            if stage.constraints is not None:
+                point[stage.positions] = start[stage.positions]
+        slack = matrix @ point - constraints.lower
+        # The factors begin as a log barrier with one unit of weight per parameter.
+        weight = min(1.0, len(point) / len(slack))
+        stiffness, pull = weight / slack**2, 2 * weight / slack
+        for _ in range(_CENTRING_STEPS):
+            covariance = barrier_inverse(self.information(point), matrix, stiffness)
+            step = covariance @ (self(point)[1] + (pull - stiffness * slack) @ matrix)
+            change, variance = matrix @ step, np.einsum("ij,ij->i", matrix @ covariance, matrix)
+            # Each slack's distribution without its own factor.
+            without = variance / np.maximum(1 - stiffness * variance, 1e-6)
+            wanted = _cut_off(without * ((slack + change) / variance - pull), without)
+            stiffness, pull = stiffness + _DAMPING * (wanted[0] - stiffness), pull + _DAMPING * (wanted[1] - pull)
+            length = reach(slack, change, 0.7)
+            while length > 1e-9 and not np.isfinite(self(point + length * step)[0]):
+                length /= 2
+            point, slack = point + length * step, slack + length * change
+        return point, _symmetric_root(covariance)

@@ -1,0 +1,67 @@
+"""The two loops that the sampler spends its time in, each in one pass with its gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.graph.kernel import Kernel
+
+# A wall begins this many of its widths inside the constraint.
+MARGIN = 2.0
+# exp(-750) is exactly zero in double precision, so no draw lands outside. Minus infinity would also end,
+# as a divergence, every trajectory that grazes a constraint and that the wall is about to turn back.
+OUTSIDE = -750.0
+# Below this share of its marginal value, a row's likelihood enters through the tangent of the log.
+FLOOR = 1e-3
+
+
+def _walls(left: np.ndarray, right: np.ndarray, offset: np.ndarray, steepness: np.ndarray) -> tuple[np.ndarray, ...]:
+    products = np.ascontiguousarray(left) @ np.ascontiguousarray(right)
+    total, broken, gradient = 0.0, False, np.zeros(left.shape)
+    for i in range(products.shape[0]):
+        for j in range(products.shape[1]):
+            depth = MARGIN - (products[i, j] + offset[j]) * steepness[i, j]
+            if depth > 0:
+                total -= 0.5 * depth * depth
+                broken |= depth > MARGIN
+                for k in range(left.shape[1]):
+                    gradient[i, k] += depth * steepness[i, j] * right[k, j]
+    return np.full(1, total + OUTSIDE * broken), gradient
+
+
+def _log_total(
+    local: np.ndarray, functionals: np.ndarray, offsets: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    total, gradient = 0.0, np.empty(local.shape)
+    for i in range(local.shape[0]):
+        value = offsets[i]
+        for k in range(local.shape[1]):
+            value += local[i, k] * functionals[i, k]
+        floored = max(value, FLOOR)
+        total += weights[i] * (np.log(floored) + (value - floored) / FLOOR)
+        slope = weights[i] / floored
+        for k in range(local.shape[1]):
+            gradient[i, k] = slope * functionals[i, k]
+    return np.full(1, total), gradient
+
+
+# The log prior of ``slack = (left @ right + offset) * steepness``: a quadratic wall, and no mass beyond it.
+wall = Kernel(_walls, shared=[False], total=True).values
+# The weighted sum of `floored_log` of ``offsets + (local * functionals).sum(axis=1)``.
+log_total = Kernel(_log_total, shared=[False], total=True).values
+
+
+def floored_log(values: TensorVariable) -> TensorVariable:
+    """The log, continued below `FLOOR` by its tangent, so that a step past zero is not fatal."""
+    floored = pt.maximum(values, FLOOR)
+    return pt.log(floored) + (values - floored) / FLOOR
+
+
+def together(walls: Sequence[TensorVariable]) -> TensorVariable:
+    """The sum of `walls`, in which being outside counts once."""
+    stacked = pt.concatenate(walls)
+    return stacked.sum(keepdims=True) - OUTSIDE * pt.maximum((stacked <= OUTSIDE).sum() - 1, 0).astype("float64")

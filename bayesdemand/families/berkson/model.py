@@ -1,0 +1,194 @@
+"""Heterogeneous demand with Berkson errors in price."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.data.columns import finite_numbers
+from bayesdemand.data.formula import Formula
+from bayesdemand.data.table import Table
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_number, check_option, listing
+from bayesdemand.families.base import Priors
+from bayesdemand.families.berkson import simulation
+from bayesdemand.families.berkson.checks import Checked
+from bayesdemand.families.berkson.households import Households, Slutsky
+from bayesdemand.families.berkson.loglog import LogLog
+from bayesdemand.families.berkson.sieve import Sieve
+from bayesdemand.families.price_error import describe_error, error_cautions, error_columns, error_sds
+from bayesdemand.graph import Quantity, Rows
+from bayesdemand.graph.contract import SamplerDefaults
+from bayesdemand.inference.fit import Fit
+
+# A density cannot describe a quantity that has more than this share of its rows at one value.
+_MOST_TIED = 0.1
+
+
+def _covariate_formula(covariates: str | Sequence[str] | None, form: str, own: Sequence[str]) -> Formula | None:
+    if covariates is None or not len(covariates):
+        return None
+    if form != "loglog":
+        raise DataError("covariates need form='loglog'. With the sieve, fit each group of households by itself.")
+    text = covariates if isinstance(covariates, str) else " + ".join(f"`{name}`" for name in covariates)
+    formula = Formula(text, needs_outcome=False)
+    if repeated := [column for column in formula.columns if column in own]:
+        raise DataError(f"covariates uses {listing(repeated)}, which the model already has. Leave it out.")
+    if formula.outcome is not None:
+        raise DataError("covariates is a right-hand side, such as 'age + C(region)'. Leave out the part before '~'.")
+    return formula
+
+
+class BerksonDemand(Checked):
+    r"""Demand at every quantile of taste, when the recorded price is a local average.
+
+    In logs, :math:`Q = G(P + \epsilon, Y, U)`, with :math:`U` uniform and :math:`\epsilon` a normal error
+    that is independent of the recorded price :math:`P` (Blundell, Horowitz and Parey 2019).
+
+    Parameters
+    ----------
+    data
+        One row per household.
+    log_quantity, log_price, log_income
+        Columns of natural logs. Price times quantity must be in the same money and period as income.
+    error_sd
+        The s.d. of :math:`\epsilon`: a number, a column, or zero. `estimate_error_sd` measures it.
+    form
+        ``"sieve"``: the inverse of :math:`G` is a tensor of Chebyshev polynomials. ``"loglog"``: constant
+        elasticities and normal tastes, with each household's price as a variable of the PyMC model.
+    degrees
+        The sieve's degrees in price, income and quantity.
+    slutsky
+        Keep the compensated price effect negative. True does so between the 5th and 95th percentiles of price
+        and income and the 10th and 90th of quantity. A mapping of column to (low, high), in logs, replaces any
+        of these ranges.
+    trim, tails
+        The sieve describes the quantities between the `trim` and ``1 - trim`` quantiles. ``"censor"`` keeps
+        the other rows as lying below or above; ``"truncate"`` drops them, as the paper does. The log-log form
+        uses all rows as they are.
+    covariates
+        For the log-log form: more regressors, as columns or as a formula's right-hand side. Quantities hold
+        them at their means.
+    error_scale_sd
+        If given, the posterior multiplies `error_sd` by an unknown factor whose log is normal with mean zero
+        and this s.d. The fit holds the factor at one.
+    instrument
+        A column that shifts prices but not tastes. Every summary then shows `exogeneity_test`.
+    weights, cluster
+        Columns of sampling weights and of clusters.
+    missing
+        Drop incomplete rows with a warning, or raise an error.
+    priors
+        Overrides of ``model.priors``.
+    """
+
+    simulate = staticmethod(simulation.simulate)
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        log_quantity: str,
+        log_price: str,
+        log_income: str,
+        error_sd: float | str,
+        form: Literal["sieve", "loglog"] = "sieve",
+        degrees: Sequence[int] = (3, 3, 7),
+        slutsky: Slutsky = False,
+        trim: float = 0.01,
+        tails: Literal["censor", "truncate"] = "censor",
+        covariates: str | Sequence[str] | None = None,
+        error_scale_sd: float | None = None,
+        instrument: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        priors: Priors | None = None,
+    ) -> None:
+        check_option("form", form, ("sieve", "loglog"))
+        check_option("tails", tails, ("censor", "truncate"))
+        if check_number("trim", trim, least=0) > 0.25:
+            raise DataError(f"trim is the share cut from each tail, from 0 to 0.25, not {trim:g}.")
+        columns = {"price": log_price, "income": log_income, "quantity": log_quantity}
+        formula = _covariate_formula(covariates, form, list(columns.values()))
+        used = [*columns.values(), *error_columns(error_sd), *(formula.columns if formula else ())]
+        used += [] if instrument is None else [instrument]
+        table = Table(data, used, weights=weights, cluster=cluster, missing=missing)
+        households = Households.read(table.frame, columns, error_sd)
+        if error_scale_sd is not None:
+            if check_number("error_scale_sd", error_scale_sd, above=0) > 1:
+                raise DataError(f"error_scale_sd is at most 1, not {error_scale_sd:g}: 0.2 means about 20% either way.")
+            if not households.error_sd.any():
+                raise DataError("error_scale_sd multiplies error_sd, which is zero. Give a positive error_sd.")
+        if instrument is not None:
+            self._instrument_values(households, instrument)
+        self._region = households.slutsky_region(slutsky)
+
+        low, high = np.quantile(households.quantity, [trim, 1 - trim])
+        inside = (households.quantity >= low) & (households.quantity <= high) | (form == "loglog")
+        kept = inside | (tails == "censor")
+        self._trimmed = int(np.sum(~inside))
+        clusters = None if table.clusters is None else pd.factorize(table.clusters[kept])[0]
+        rows = Rows(table.frame.index[kept], None if table.weights is None else table.weights[kept], clusters)
+        super().__init__(table, priors, rows)
+        cautions = [*households.cautions(), *error_cautions("error_sd", households.error_sd)]
+        households = households if kept.all() else households.where(kept)
+        if form == "loglog":
+            self._form = LogLog(self.graph, households, error_scale_sd, self._region, formula)
+        else:
+            censored = tails == "censor" and self._trimmed > 0
+            self._form = Sieve(self.graph, households, error_scale_sd, self._region, degrees, (low, high), censored)
+            self.sampler_defaults = SamplerDefaults(draws=1000, tune=300, target_accept=0.8)
+            if (tied := np.unique(households.quantity, return_counts=True)[1].max() / len(households)) > _MOST_TIED:
+                cautions.append(
+                    DataWarning(
+                        f"{tied:.0%} of the rows share one value of {log_quantity!r}, but the sieve fits a density. "
+                        "Spread counts over their unit intervals before taking logs, or use form='loglog'."
+                    )
+                )
+        for caution in cautions:
+            self.caution(caution)
+
+    def describe(self) -> dict[str, str]:
+        chosen, households = self.specification, self._form.households
+        sieve = chosen["form"] == "sieve"
+        shape = f"Chebyshev sieve of degrees {tuple(chosen['degrees'])}" if sieve else "log-log"
+        facts = {
+            "Demand": f"{chosen['log_quantity']} on {chosen['log_price']} and {chosen['log_income']}, {shape}",
+            "Price error": describe_error(chosen["error_sd"], households.error_sd),
+            "Slutsky": "not imposed",
+        }
+        if chosen["error_scale_sd"]:
+            facts["Price error"] += f"; in the posterior, times a factor with log s.d. {chosen['error_scale_sd']:g}"
+        if self._region is not None:
+            ranges = [
+                f"{households.columns[role]} {low:.4g} to {high:.4g}" for role, (low, high) in self._region.items()
+            ]
+            facts["Slutsky"] = f"imposed for {', '.join(ranges)}"
+        facts |= super().describe()
+        if self._trimmed:
+            fate = "censored" if chosen["tails"] == "censor" else f"dropped, which leaves {len(households):,}"
+            facts["Tails"] = f"{self._trimmed:,} rows {fate} (trim {chosen['trim']:g})"
+        return facts
+
+    def coefficients(self) -> Quantity:
+        return self._form.coefficients()
+
+    def auxiliary(self) -> Quantity | None:
+        parts = self._form.auxiliary()
+        return Quantity.stack(parts, "dispersion") if parts else None
+
+    def prediction(self, data: pd.DataFrame) -> Quantity:
+        """The mean log quantity at each row's recorded price. The sieve's has the tails censored or truncated."""
+        price, income = (finite_numbers(data, self._form.households.columns[role]) for role in ("price", "income"))
+        cautions = self._range_cautions("price", price) + self._range_cautions("income", income)
+        expected = self._form.expected(data, price, income, error_sds("error_sd", self.specification["error_sd"], data))
+        return Quantity(self.graph, expected, data.index, "expected log quantity", cautions=cautions)
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        return self._form.review(fit.theta) if isinstance(self._form, LogLog) else []
+
+    def tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        return {"Exogeneity of the price": self.exogeneity_test()} if self.specification["instrument"] else {}
