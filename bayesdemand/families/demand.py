@@ -99,6 +99,7 @@ class Population:
         controls: Sequence[TensorVariable] = (),
         by: str | Sequence[str] | None = None,
     ) -> None:
+        self.labels: pd.Index | None
         frame, self._weight = table.frame, rows.weight
         groups, self.labels = (np.zeros(len(frame), dtype=int), None) if by is None else table.groups(by)
         if not controls and len(frame) > 2000 and all(frame[c].iloc[:2000].nunique() < 500 for c in columns):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesdemand.data.columns import finite_numbers, rows_text
+from bayesdemand.data.columns import finite_numbers, holds_numbers, rows_text
 from bayesdemand.data.formula import Formula
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, ExtrapolationWarning, listing
 
@@ -57,7 +57,32 @@ class Price:
                     "If it holds logs, name it with log_price=, or the elasticities will be wrong."
                 )
             ]
-        return []
+        return self._hidden_terms(frame, [column for column in used if column != self.column])
+
+    def _hidden_terms(self, frame: pd.DataFrame, others: list[str]) -> list[BayesDemandWarning]:
+        """Warn of ready-made squares, logs and interactions of the price, which would not move with it."""
+        rows = frame.iloc[:: max(1, len(frame) // 300)]
+        price = finite_numbers(rows, self.column)
+        columns = {name: finite_numbers(rows, name) for name in others if holds_numbers(frame[name])}
+        order, table = np.argsort(price), np.column_stack([np.zeros(len(rows)), *columns.values()])
+        distinct = np.diff(price[order]) > 0
+        hidden = []
+        for name, values in columns.items():
+            steps = np.diff(values[order])
+            monotone = (
+                distinct.sum() >= 8 and not steps[~distinct].any() and abs(np.sign(steps).sum()) == distinct.sum()
+            )
+            misfit = np.abs(price[:, None] * table - values[:, None]).max(axis=0)
+            if monotone or np.any(misfit < 1e-5 * np.abs(values).max()):
+                hidden.append(name)
+        if not hidden:
+            return []
+        return [
+            DataWarning(
+                f"Column {listing(hidden)} seems computed from the price {self.column!r}, but elasticities and revenue "
+                f"hold it fixed. Write it in the formula instead, as in I({self.column} ** 2) or {self.column}:income."
+            )
+        ]
 
     def levels(self, frame: pd.DataFrame) -> np.ndarray:
         values = finite_numbers(frame, self.column)

@@ -185,7 +185,7 @@ class Regression:
         if not isinstance(self.response, Lognormal):
             return pt.as_tensor(np.float64(1.0))
         if method == "normal":
-            return pt.exp(0.5 * pt.exp(2 * self.log_dispersion))
+            return pt.exp(0.5 * pt.sqr(self.dispersion()))
         return self.graph.rows.average(pt.exp(self.response.residual(self.eta)), self.subset)
 
     def dispersion(self) -> TensorVariable:

@@ -27,7 +27,6 @@ class Estimable(Protocol):
     """The part of a family that results use. `bayesdemand.families.base.Model` documents each member."""
 
     graph: Graph
-    data: pd.DataFrame
     specification: dict[str, Any]
     cautions: list[BayesDemandWarning]
     rows_given: int

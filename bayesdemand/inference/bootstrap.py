@@ -83,7 +83,7 @@ class Bootstrap(Result):
         """The quantity in each replicate that converged, indexed by replicate."""
         evaluate = self.model.graph.function([self._accept(quantity)])
         kept = np.flatnonzero(~np.isnan(self._thetas).any(axis=1))
-        values = np.array([evaluate(self._thetas[k], _weights(self.model, self.seed, k))[0] for k in kept])
+        values = np.array([evaluate(self._thetas[k], _weights(self.model, self.seed, int(k)))[0] for k in kept])
         warn_if_undefined(quantity, values)
         return pd.DataFrame(values, index=pd.Index(kept, name="replicate"), columns=quantity.index)
 

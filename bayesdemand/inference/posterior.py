@@ -96,7 +96,11 @@ class Posterior(Result):
 
     def _with_draws(self, thetas: np.ndarray, adjust: str | None) -> Posterior:
         settings = {**self._settings, "adjust": adjust}
-        kept = {"diagnostics": self.diagnostics, "statistics": self._statistics, "latents": self._latents}
+        kept: dict[str, Any] = {
+            "diagnostics": self.diagnostics,
+            "statistics": self._statistics,
+            "latents": self._latents,
+        }
         return Posterior(self.fit, thetas, **kept, **settings)
 
     def _evaluate(self, quantity: Quantity) -> np.ndarray:

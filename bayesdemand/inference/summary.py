@@ -17,7 +17,7 @@ def format_number(value: float) -> str:
 class Summary(str):
     """The text of a summary, with its parts as attributes."""
 
-    title: str
+    heading: str
     facts: Mapping[str, str]
     tables: Mapping[str, pd.DataFrame]
     warnings: Sequence[str]
@@ -34,7 +34,7 @@ class Summary(str):
             lines += ["", "Warnings", "--------"]
             lines += [textwrap.fill(text, 110, initial_indent="* ", subsequent_indent="  ") for text in warnings]
         summary = cls("\n".join(lines))
-        summary.title, summary.facts, summary.tables, summary.warnings = title, facts, tables, warnings
+        summary.heading, summary.facts, summary.tables, summary.warnings = title, facts, tables, warnings
         return summary
 
     def __repr__(self) -> str:
@@ -43,7 +43,7 @@ class Summary(str):
     def _repr_html_(self) -> str:
         cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
         facts = "".join(cell.format(html.escape(name), html.escape(value)) for name, value in self.facts.items())
-        parts = [f"<h4>{html.escape(self.title)}</h4><table>{facts}</table>"]
+        parts = [f"<h4>{html.escape(self.heading)}</h4><table>{facts}</table>"]
         parts += [f"<p><strong>Warning.</strong> {html.escape(text)}</p>" for text in self.warnings]
         for name, table in self.tables.items():
             parts.append(f"<h5>{html.escape(name)}</h5>{table.to_html(float_format=format_number, border=0)}")

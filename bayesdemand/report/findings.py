@@ -22,7 +22,8 @@ def _with_interval(row: pd.Series, level: float) -> str:
         return "undefined (see the warnings)"
     if not row["conf_high"] > row["conf_low"]:
         return _number(row["estimate"])
-    return f"{_number(row['estimate'])} ({100 * level:g}% interval {_number(row['conf_low'])} to {_number(row['conf_high'])})"
+    estimate, low, high = map(_number, row[["estimate", "conf_low", "conf_high"]])
+    return f"{estimate} ({100 * level:g}% interval {low} to {high})"
 
 
 def _where(table: pd.DataFrame, position: int) -> str:
@@ -50,6 +51,6 @@ def sentences(table: pd.DataFrame, level: float) -> list[str]:
         return [f"{prefix}{_where(table, k)}: {_with_interval(table.iloc[k], level)}." for k in rows]
     ends = {"Highest": int(table["estimate"].argmax()), "Lowest": int(table["estimate"].argmin())}
     return [
-        f"{word} of the {len(table)} values, at {prefix.lower()}{_where(table, k)}: {_with_interval(table.iloc[k], level)}."
+        f"{word} value, at {prefix.lower()}{_where(table, k)}: {_with_interval(table.iloc[k], level)}."
         for word, k in ends.items()
     ]

@@ -88,8 +88,8 @@ def density_figure(name: str, tables: Tables, draws: Mapping[str, pd.DataFrame])
             grid = np.linspace(centre - 4 * spread, centre + 4 * spread, 200)
             if label in draws:
                 values = draws[label].iloc[:, row].dropna()
-                edges = np.linspace(*np.quantile(values, [0.001, 0.999]), 46)
-                axes.hist(values, edges, density=True, color=colour, alpha=0.45, label=_text(label))
+                span = (values.quantile(0.001), values.quantile(0.999))
+                axes.hist(values, 45, range=span, density=True, color=colour, alpha=0.45, label=_text(label))
             else:
                 density = scipy.stats.norm.pdf(grid, centre, spread)
                 axes.plot(grid, density, color=colour, label=f"{_text(label)} (normal)")
@@ -133,7 +133,10 @@ def heatmap_figure(name: str, tables: Tables) -> Figure:
     reach = np.nanmax(np.abs(values))
     image = axes.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
     for (row, column), value in np.ndenumerate(values if len(columns) <= 20 else np.empty((0, 0))):
-        style = {"fontweight": "bold" if clear[row, column] else "normal", "fontsize": min(10, 100 / len(columns))}
+        style: dict[str, Any] = {
+            "weight": "bold" if clear[row, column] else "normal",
+            "size": min(10, 100 / len(columns)),
+        }
         colour = "white" if abs(value) > 0.6 * reach else "black"
         axes.text(column, row, f"{value:.2f}".replace("-", "\u2212"), ha="center", va="center", color=colour, **style)
     axes.set_xticks(range(len(columns)), list(map(_text, columns)), rotation=35, ha="right")
@@ -224,7 +227,7 @@ def _zero_rates(axes: Axes, observed: xr.DataArray, simulated: np.ndarray) -> No
 
 def _distribution(axes: Axes, name: Any, observed: np.ndarray, simulated: np.ndarray, zeros: bool) -> None:
     seen = np.isfinite(observed) & ((observed != 0) | (not zeros))
-    grid = np.linspace(*np.quantile(observed[seen], [0, 0.99]), 150)
+    grid = np.linspace(observed[seen].min(), np.quantile(observed[seen], 0.99), 150)
 
     def cumulative(values: np.ndarray) -> np.ndarray:
         kept = np.sort(values[np.isfinite(values) & ((values != 0) | (not zeros))])
@@ -249,7 +252,7 @@ def plot_predictive(source: Posterior | xr.DataTree, *, draws: int = 100) -> Fig
     group = tree["posterior_predictive" if "posterior_predictive" in tree.children else "prior_predictive"]
     jobs: list[tuple[Any, ...]] = []
     for name, observed in tree["observed_data"].data_vars.items():
-        values, simulated = observed.to_numpy(), group[name].to_numpy()[0]
+        values, simulated = observed.to_numpy(), group[str(name)].to_numpy()[0]
         zeros = bool((values == 0).mean() > 0.005 and np.nanmin(values) >= 0)
         jobs += [(_zero_rates, observed, simulated)] * zeros
         if observed.ndim > 1:

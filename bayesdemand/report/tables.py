@@ -38,7 +38,7 @@ def format_cell(value: Any, digits: int = 4) -> str:
         return ""
     if value == 0:
         return "0"
-    text = f"{value:#.{digits}g}"
+    text = f"{float(value):#.{digits}g}"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(float(text)) < 1e15 else text
 
 
@@ -47,7 +47,7 @@ def format_label(label: Any) -> str:
     if isinstance(label, tuple):
         return ", ".join(map(format_label, label))
     if isinstance(label, float | np.floating):
-        return f"{label:,.0f}" if 1e4 <= abs(label) < 1e15 else f"{label:.4g}"
+        return f"{label:,.0f}" if 1e4 <= abs(float(label)) < 1e15 else f"{label:.4g}"
     return str(label)
 
 
@@ -69,7 +69,8 @@ def cells(table: pd.DataFrame, digits: int = 4) -> tuple[list[str], list[list[tu
     """The header, each row's (text, is a number) cells, and how many leading columns are labels."""
     table, levels = flat(table), table.index.nlevels
     header = [*("" if name is None else str(name) for name in table.index.names), *map(str, table.columns)]
-    rows, previous = [], ()
+    rows = []
+    previous: tuple[Any, ...] = ()
     for key, values in zip(table.index, table.astype(object).to_numpy(), strict=True):
         labels = key if levels > 1 else (key,)
         shown = [k == levels - 1 or labels[: k + 1] != previous[: k + 1] for k in range(levels)]

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,21 +32,21 @@ _MANIFEST = ".written"
 
 
 def _load(study: Study, folder: Path, data: Path | None, reading: Mapping[str, Any]) -> tuple[pd.DataFrame, About]:
-    source, own_words = study.source, (study.description, study.notes)
+    source, about = study.source, About(study.title, study.description, study.notes)
     if data is not None or "file" in source:
         path = data or folder / Path(source["file"]).expanduser()
         # The study's reading options describe its own file.
         options = {**study.reading, **reading} if data is None or "file" not in source else reading
         frame = read_table(path, columns=study.columns, **options)
         # A bundled study's words are about its own data.
-        words = ("", []) if "example" in source or "simulate" in source else own_words
-        return frame, About(study.title, *words, source=path.name)
+        about = About(study.title) if "example" in source or "simulate" in source else about
+        return frame, replace(about, source=path.name)
     if "example" in source:
         example = EXAMPLES[source["example"]]
-        return example.load(), About(study.title, *own_words, source=example.credit)
+        return example.load(), replace(about, source=example.credit)
     if "simulate" in source:
         frame = study.family.simulate(**source["simulate"])
-        return frame, About(study.title, *own_words, source="simulated", simulated=True)
+        return frame, replace(about, source="simulated", simulated=True)
     raise StudyError('The study names no data. Add file = "..." under [data], or pass --data FILE.')
 
 

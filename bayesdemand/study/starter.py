@@ -31,7 +31,7 @@ def _toml(value: Any) -> str:
 
 def _documented(owner: Any) -> dict[str, str]:
     """The first sentence that a NumPy-style docstring gives each parameter."""
-    found = {}
+    found: dict[str, str] = {}
     for names, text in re.findall(r"^(\w[\w, ]*)\n((?:    .*\n?)+)", inspect.getdoc(owner) or "", flags=re.MULTILINE):
         sentence = re.split(r"(?<=[a-z)]\.) (?=[A-Z])", " ".join(text.split()))[0]
         found |= dict.fromkeys(names.split(", "), re.sub(r":math:`[^`]*`,? ?|`", "", sentence))

@@ -150,3 +150,11 @@ def test_prediction_on_one_category_uses_the_fitted_coding():
     frame = GOOD.assign(third=pd.Categorical.from_codes(GOOD.index % 3, ["z", "m", "a"]), code=GOOD.index % 2)
     fit = bd.TwoPart("quantity ~ price + third + C(code)", frame, price="price").fit()
     np.testing.assert_allclose(fit.predict(frame.iloc[[5]].astype({"code": float})), fit.predict().iloc[[5]])
+
+
+@pytest.mark.parametrize(
+    "made", [GOOD.price**2, (GOOD.price * GOOD.income).astype("float32")], ids=["square", "product"]
+)
+def test_a_column_computed_from_the_price_warns(made):
+    with pytest.warns(bd.DataWarning, match="'made' seems computed from the price"):
+        coefficients(FORMULA + " + made", GOOD.assign(made=made))
