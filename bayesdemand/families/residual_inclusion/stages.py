@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_option
 from bayesdemand.families.demand import Demand, Points
 from bayesdemand.families.regression import Control, Regression
-from bayesdemand.families.two_part import AMOUNTS, LINKS, check_amounts
+from bayesdemand.families.two_part import AMOUNTS, LINKS, add_two_parts, check_amounts
 from bayesdemand.graph import Graph, Outcome, data
 
 Family = Literal["linear", "exponential", "poisson", "gamma", "logit", "probit", "two_part", "two-part"]
@@ -72,19 +72,10 @@ def add_equations(
         equation = Regression(graph, names[0], design, y, form.parts[0], outcome=outcome, controls=controls)
         graph.outcomes.append(Outcome(outcome, y, [equation.eta, equation.dispersion()], equation.response.draw))
         return (equation,)
-    buyers = np.flatnonzero(y > 0)
-    among = [first.control_among(buyers) for first in firsts]
-    bought = Regression(graph, names[0], design, (y > 0) * 1.0, form.parts[0], outcome=outcome, controls=controls)
-    rows: dict[str, Any] = {"subset": buyers, "among": " among buyers", "controls": among}
-    amount = Regression(graph, names[1], design, y[buyers], form.parts[1], outcome=outcome, **rows)
-
-    def draw(rng: np.random.Generator, *values: np.ndarray) -> np.ndarray:
-        buys = bought.response.draw(rng, values[0], values[2])
-        return np.where(buys, amount.response.draw(rng, *values[1:]), 0.0)
-
-    everyone = amount.predictor(design.matrix, [control.values for control in controls])
-    graph.outcomes.append(Outcome(outcome, y, [bought.eta, everyone, amount.dispersion()], draw))
-    return bought, amount
+    among = [first.control_among(np.flatnonzero(y > 0)) for first in firsts]
+    return add_two_parts(
+        graph, y, [design, design], form.parts, outcome=outcome, names=names, controls=controls, among_buyers=among
+    )
 
 
 class FirstStage:
