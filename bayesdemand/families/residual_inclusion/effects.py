@@ -71,7 +71,8 @@ class Effects(PriceResponse):
             Columns whose groups get their own averages.
         """
         chosen = [variables] if isinstance(variables, str) else variables
-        population, changes = self._population(by), {}
+        population = self._population(by)
+        changes: dict[str, TensorVariable] = {}
         for column in chosen or self._demand.columns:
             check_option("variables", column, self._demand.columns)
             changes |= self._changes(population, column)

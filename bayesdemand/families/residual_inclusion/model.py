@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property, partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -31,10 +31,10 @@ from bayesdemand.inference.fit import Fit, equations_of
 
 def _first_stages(formulas: str | Sequence[str], families: str | Sequence[str]) -> tuple[list[Formula], list[str]]:
     """The formula and the family of each first stage."""
-    texts = list(formulas) if isinstance(formulas, list | tuple) else [formulas]
+    texts: list[Any] = list(formulas) if isinstance(formulas, list | tuple) else [formulas]
     if not texts or formulas is None:
         raise DataError("first_stage= needs a formula for each endogenous regressor, such as 'price ~ income + cost'.")
-    names = list(families) if isinstance(families, list | tuple) else [families] * len(texts)
+    names: list[Any] = list(families) if isinstance(families, list | tuple) else [families] * len(texts)
     if len(names) != len(texts):
         raise DataError(f"first_stage_family= has {len(names)} entries for {len(texts)} first stages. Give one each.")
     return [Formula(text) for text in texts], names

@@ -48,6 +48,7 @@ def simulate(
     shift = 0.1 * income + strength * cost
     price = 2 * (np.exp(shift) if first_stage_family == "exponential" else 1 + shift) + taste
     eta = np.column_stack([np.ones(n), price, income]) @ coefficients + endogeneity * taste
+    quantity: np.ndarray
     if outcome_family == "linear":
         quantity = rng.normal(eta, dispersion)
     elif outcome_family == "poisson":
