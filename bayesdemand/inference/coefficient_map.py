@@ -56,6 +56,19 @@ class CoefficientMap:
     def gradient(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> np.ndarray:
         return np.concatenate(self._gradient(*self._arguments(theta, cotangents)))
 
+    def inverse(self, theta: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The parameters at which the one output comes closest to `target`, by Gauss-Newton steps from `theta`."""
+        theta = theta.copy()
+        for _ in range(30):
+            jacobian, gap = self.expansion(theta, {})[0][0].T, target - self.values(theta)[0]
+            if not np.isfinite(gap).all():
+                break
+            step = np.linalg.lstsq(jacobian, gap, rcond=None)[0]
+            theta[self.positions] += step
+            if np.abs(step).max() < 1e-9:
+                break
+        return theta
+
     def expansion(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
         """Each output's Jacobian, parameters first, and the Hessian of the outputs times their cotangents."""
         program, count = self._second.bind(*self._arguments(theta, cotangents)), len(self._spans)

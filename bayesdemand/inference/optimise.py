@@ -77,6 +77,7 @@ def maximise(
     *,
     tolerance: float,
     steps: int = 1,
+    rounds: int | None = None,
     guess: np.ndarray | None = None,
     confirm: bool = True,
     fallback: Curvature | None = None,
@@ -89,6 +90,8 @@ def maximise(
         The negative Hessian at a point.
     steps
         BFGS steps between two Hessians. One gives Newton's method.
+    rounds
+        The most Hessians to compute.
     guess
         A curvature to begin with in place of the Hessian at the start.
     confirm
@@ -101,7 +104,7 @@ def maximise(
     if not np.isfinite(value):
         return Optimum(point, -np.inf, np.eye(len(point)), "the objective is not finite at the start")
     information, exact, stalled = (curvature(point), True, False) if guess is None else (guess, False, False)
-    for rounds_left in range(200 if steps == 1 else 25, -1, -1):
+    for rounds_left in range(rounds or (200 if steps == 1 else 25), -1, -1):
         inverse, definite = positive_inverse(information)
         decrement = gradient @ inverse @ gradient
         if exact and (decrement < tolerance or stalled or not rounds_left):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
 from bayesdemand.errors import EstimationError
 from bayesdemand.graph import Graph, Stage
@@ -14,6 +16,8 @@ from bayesdemand.inference.optimise import Optimum, maximise
 
 # Up to this many passes per Hessian, Newton's method beats BFGS.
 _CHEAP_PASSES = 6
+# BFGS steps between two simulated curvatures.
+_FRESH_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -52,10 +56,23 @@ def final_stages(graph: Graph) -> list[Stage]:
     return [stage for stage in graph.stages if stage in owners.values()]
 
 
+def _only_a_start(graph: Graph, stage: Stage) -> bool:
+    """Whether no estimate depends on where this stage stops, except through the start of a later search."""
+    later, final = graph.stages[graph.stages.index(stage) :], final_stages(graph)
+    replaced = next((k for k, other in enumerate(later) if k and set(stage.blocks) <= set(other.blocks)), None)
+    return replaced is not None and not any(other in final for other in later[:replaced])
+
+
 def _search(
-    graph: Graph, stage: Stage, theta: np.ndarray, weights: np.ndarray, start: np.ndarray, guess: np.ndarray | None
+    graph: Graph,
+    stage: Stage,
+    theta: np.ndarray,
+    weights: np.ndarray,
+    start: np.ndarray,
+    guess: np.ndarray | None,
+    rough: bool = False,
 ) -> Optimum:
-    own = mask(graph, stage.positions)
+    own, simulated = mask(graph, stage.positions), stage.simulated
     derivatives = Derivatives.of(graph, stage.objective, stage.subset)
     objective = derivatives.objective(theta, weights, own)
     passes = derivatives.passes(own)
@@ -71,24 +88,49 @@ def _search(
     def observed(values: np.ndarray) -> np.ndarray:
         return -derivatives.hessian(at(values), weights, own, partners)[:, own[partners]]
 
+    def outer_product(terms: TensorVariable, values: np.ndarray) -> np.ndarray:
+        scores = Derivatives.of(graph, terms, stage.subset).scores(at(values), weights, own)
+        scores /= np.sqrt(np.where(weights > 0, weights, 1.0))[:, None]
+        return scores.T @ scores
+
     def positive(values: np.ndarray) -> np.ndarray:
+        if simulated is not None:
+            return outer_product(simulated, values)
         if stage.expected is not None:
             return -Derivatives.of(graph, stage.expected, stage.subset).hessian(at(values), weights, own)
-        scores = derivatives.scores(at(values), weights, own)
-        return scores.T @ (scores / np.where(weights > 0, weights, 1.0)[:, None])
+        return outer_product(stage.objective, values)
 
     if stage.constraints is not None:
         return maximise_within(objective, observed, start, stage.constraints)
+    if cheap and guess is not None:
+        # A refit starts close, where BFGS from the known curvature needs no Hessian.
+        quick = maximise(objective, observed, start, tolerance=1e-6, steps=50, guess=guess, confirm=False)
+        if not quick.problem:
+            return quick
     if cheap:
         fallback = None if stage.expected is None else positive
         return maximise(objective, observed, start, tolerance=1e-14, fallback=fallback)
-    confirm = guess is None and stage in final_stages(graph)
-    if guess is None and np.isfinite(objective(start)[0]):
+    confirm = guess is None and not rough and stage in final_stages(graph)
+    if guess is None and simulated is not None:
+        # Far from the top the curvature changes faster than BFGS can learn it.
+        near = maximise(objective, positive, start, tolerance=0.5, steps=_FRESH_STEPS, rounds=30)
+        start, guess = near.point, near.information
+    elif guess is None and np.isfinite(objective(start)[0]):
         guess = positive(start)
-    tolerance = 1e-10 if confirm else 1e-6
+    tolerance = 1e-10 if confirm else 0.1 if rough or _only_a_start(graph, stage) else 1e-6
     return maximise(
         objective, observed, start, tolerance=tolerance, steps=100 + 3 * passes, guess=guess, confirm=confirm
     )
+
+
+def gains_from(graph: Graph, stage: Stage, theta: np.ndarray, starts: Sequence[np.ndarray]) -> list[float]:
+    """How far above the estimates `theta` a rough search of one stage ends, from each start where it converges."""
+    if not starts:
+        return []
+    own, weights = mask(graph, stage.positions), graph.rows.weights
+    value = Derivatives.of(graph, stage.objective, stage.subset).objective(theta, weights, own)(theta[own])[0]
+    optima = [_search(graph, stage, theta, weights, start, None, rough=True) for start in starts]
+    return [optimum.value - value for optimum in optima if optimum.value > value or not optimum.problem]
 
 
 def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None = None) -> Solution:
@@ -108,6 +150,10 @@ def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None
                     "Remove any regressor that is computed from the outcome."
                 )
             continue
+        preliminary = _only_a_start(graph, stage)
+        if preliminary and warm is not None:
+            theta[own] = warm.theta[own]
+            continue
         if stage.constraints is not None:
             starts = [first[own]]
         elif warm is not None:
@@ -123,8 +169,18 @@ def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None
         if stage.verify is not None:
             stage.verify(theta, weights)
         active += best.active
-        if best.problem:
+        if best.problem and not preliminary:
             problems[stage.name] = best.problem
         if gaps := [best.value - other.value for other in optima if 0.01 < best.value - other.value < np.inf]:
             disagreements[stage.name] = gaps
     return Solution(theta, problems, disagreements, active, information)
+
+
+def settle(graph: Graph) -> np.ndarray:
+    """Fit the stages of a graph that is still being built, and make their estimates the start of its later fit."""
+    theta = solve(graph).theta
+    for block in graph.blocks:
+        block.start[:] = theta[block.span]
+    # What was derived so far knows too few parameters.
+    graph.cache.clear()
+    return theta

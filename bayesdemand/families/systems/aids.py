@@ -10,16 +10,17 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from bayesdemand.errors import DataError, DataWarning, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning
 from bayesdemand.families.base import Priors
 from bayesdemand.families.systems.base import At, By, DemandSystem, tax_text
 from bayesdemand.families.systems.evaluation import price_rises
 from bayesdemand.families.systems.inputs import Inputs
-from bayesdemand.families.systems.least_squares import LeastSquares, other_starts
+from bayesdemand.families.systems.least_squares import LeastSquares, Search
 from bayesdemand.families.systems.points import symbolic
 from bayesdemand.families.systems.shares import DemographicForm, Form, PriceIndex
 from bayesdemand.families.systems.simulate import simulate_aids
 from bayesdemand.graph import Outcome, Quantity, data
+from bayesdemand.inference.fit import Fit
 
 _MANY_ZEROS = 0.05
 
@@ -55,6 +56,12 @@ class AIDS(DemandSystem):
         False relaxes the restriction, and the summary then tests it.
     instruments
         Columns that move expenditure but not the shares, such as log income.
+    search
+        Scaled and quadratic systems can have several optima. ``"check"`` reports the one reached from the
+        usual start, as Stata does, and warns if other starts end elsewhere. ``"best"`` reports the highest that they find.
+        ``"none"`` tries no other start.
+    start
+        Coefficients to start from, labelled as in the table of coefficients: ``{"rho:nkids": -0.1, ...}``.
     weights, cluster
         Columns of sampling weights and of clusters.
     missing
@@ -83,6 +90,8 @@ class AIDS(DemandSystem):
         homogeneity: bool = True,
         symmetry: bool = True,
         instruments: Sequence[str] | None = None,
+        search: Search = "check",
+        start: Mapping[str, float] | None = None,
         weights: str | None = None,
         cluster: str | None = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -101,10 +110,12 @@ class AIDS(DemandSystem):
             fitted,
             method="ifgnls",
             singular=True,
-            starts=other_starts(function, function.blocks, self.households.demographics),
+            search=search,
+            started=start is not None,
             working="least squares",
         )
         assert self._errors.covariance is not None
+        self.start_from(start)
         self.graph.outcomes.append(
             Outcome("shares", observed, [fitted, self._errors.covariance.whitener], _draw, self.goods)
         )
@@ -121,6 +132,9 @@ class AIDS(DemandSystem):
 
     def auxiliary(self) -> Quantity:
         return self._errors.auxiliary()
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        return [*super().review(fit), *self._errors.review(fit)]
 
     def compensating_variation(
         self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import require_columns
 from bayesdemand.data.table import Table
-from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_number, check_option, listing
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.systems.evaluation import Evaluation, Slopes, evaluation, price_rises
 from bayesdemand.families.systems.inputs import Inputs, names
@@ -21,6 +21,7 @@ from bayesdemand.families.systems.instruments import FirstStage
 from bayesdemand.families.systems.points import Points, symbolic
 from bayesdemand.families.systems.shares import Form, ShareFunction
 from bayesdemand.graph import Quantity, data
+from bayesdemand.inference.coefficient_map import CoefficientMap
 from bayesdemand.inference.fit import Fit
 
 At = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
@@ -76,6 +77,22 @@ class DemandSystem(Model):
         )
         return self.share_function
 
+    def start_from(self, start: Mapping[str, float] | None) -> None:
+        """Move the optimiser's start to the coefficients in `start`, whose keys are ``"parameter:label"``."""
+        if start is None:
+            return
+        coefficients = self.coefficients()
+        labels = [":".join(row) for row in coefficients.index]
+        if not isinstance(start, Mapping) or not start:
+            raise DataError(f"start= maps coefficients to values, such as {{{labels[0]!r}: 0.3}}.")
+        for label in start:
+            check_option("start", label, labels)
+        target = np.array([check_number(f"start[{label!r}]", value) for label, value in start.items()])
+        chosen = coefficients.expression[data([labels.index(label) for label in start])]
+        theta = CoefficientMap(self.graph, [chosen]).inverse(self.graph.stacked("start"), target)
+        for block in self.graph.blocks:
+            block.start[:] = theta[block.span]
+
     def expected_shares(self, points: Points) -> TensorVariable:
         """The expected observed shares: (rows, goods). Row i may depend on row i of `points` only."""
         return self.share_function(points)
@@ -104,7 +121,7 @@ class DemandSystem(Model):
         return Slopes.of(self.expected_shares, where.points, len(self.goods))
 
     def _quantity(self, where: Evaluation, values: TensorVariable, name: str, meaning: str, *levels: str) -> Quantity:
-        index = where.index({level: self.goods for level in levels}, name)
+        index = where.index(dict.fromkeys(levels, self.goods), name)
         meaning = f"{meaning}, {where.description}."
         return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, _NO_SHARE)
 

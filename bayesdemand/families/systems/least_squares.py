@@ -3,31 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.errors import BayesDemandWarning, ConvergenceWarning, check_option, listing
 from bayesdemand.families.systems.covariance import ErrorCovariance
 from bayesdemand.families.systems.shares import ShareFunction, labelled
 from bayesdemand.graph import Block, Likelihood, Quantity, Stage, data, normal_logpdf
+from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.stages import gains_from
 
-# Other starts for Ray's rho make 1 + rho'z differ from one by at most these amounts.
-_SCALE_STARTS = (-0.6, 2.0)
+Search = Literal["check", "best", "none"]
+# For each other start: the most by which 1 + rho'z differs from one, and the factor on lambda.
+_OTHER_STARTS = ((1.0, 1.0), (-0.6, -1.0))
+# A nearly singular covariance shrinks by orders of magnitude at first, which rounds of GLS follow more quickly
+# than a search does.
+_ROUNDS = 4
+# Among many optima the path decides. With this seed it ends where Stata does on its benchmark.
+_SEED = 1
+# Optima whose log-likelihoods are closer than this count as one.
+_SAME_OPTIMUM = 0.2
+# One this far below the estimate is no rival to it.
+_FAR_BELOW = 20.0
 
 
 def other_starts(function: ShareFunction, blocks: Sequence[Block], demographics: np.ndarray) -> list[np.ndarray]:
-    """Starts on both sides of rho = 0, the direction in which the objective has several optima."""
-    if not function.scaled:
+    """Starts that vary rho and lambda, the directions in which the objective can have several optima."""
+    if not function.scaled and (function.bend_block is None or function.form.index != "translog"):
         return []
-    direction = function.rho_block.scale
-    moves = demographics @ direction
     starts = []
-    for change in _SCALE_STARTS:
-        step = change / np.abs(moves).max()
-        step *= min(1.0, 0.6 / max(-(step * moves).min(), 0.6))
-        starts.append(np.concatenate([each.start + step * (each is function.rho_block) for each in blocks]))
+    for change, bend in _OTHER_STARTS if function.scaled else _OTHER_STARTS[-1:]:
+        moved = {}
+        if function.bend_block is not None:
+            moved[function.bend_block] = bend * function.bend_start
+        if function.scaled:
+            moves = demographics @ function.rho_block.scale
+            step = change / np.abs(moves).max()
+            moved[function.rho_block] = np.full(demographics.shape[1], step * 0.6 / max(-(step * moves).min(), 0.6))
+        starts.append(np.concatenate([moved.get(block, block.start) for block in blocks]))
     return starts
 
 
@@ -41,8 +59,14 @@ class LeastSquares:
         by that of its own residuals, which is maximum likelihood for normal errors.
     singular
         Whether the residuals sum to zero, so that the last equation says nothing new.
+    search
+        What to do with other starts, as in `bayesdemand.AIDS`.
+    started
+        Whether the user gave a start, which IFGNLS then takes in place of the NLS estimates.
     working
         Why the normal likelihood is only a working one.
+    sampled
+        The fitted shares in the likelihood that the sampler sees, if not `fitted`.
     """
 
     def __init__(
@@ -54,11 +78,17 @@ class LeastSquares:
         *,
         method: str,
         singular: bool,
-        starts: Sequence[np.ndarray],
+        search: Search,
+        started: bool,
         working: str,
+        sampled: TensorVariable | None = None,
     ) -> None:
+        check_option("search", search, ["check", "best", "none"])
         graph = self.graph = function.graph
+        starts = other_starts(function, blocks, function.sample.demographics)
+        self._rivals, self._checks = (starts if search == wanted else [] for wanted in ("best", "check"))
         residuals, slack = data(observed) - fitted, disconnected_grad(fitted) - fitted
+        errors = residuals if sampled is None else data(observed) - sampled
         variance = float(np.mean(function.start_residuals**2))
         self.covariance: ErrorCovariance | None = None
 
@@ -67,23 +97,40 @@ class LeastSquares:
 
         mean_square = graph.rows.average(pt.sqr(residuals).mean(axis=1))
         dispersion = mean_square / data(variance)
-        graph.add_stage(
-            Stage("nls", blocks, squares(residuals), expected=squares(slack), dispersion=dispersion, starts=starts)
+        rivals = self._rivals if method == "nls" else []
+        # Fixed signs stand in for whitened errors. They only steer the optimiser.
+        # They follow the ranks of expenditure, so that the order of the rows does not matter.
+        ranks = np.lexsort([np.square(observed).sum(axis=1), function.sample.log_expenditure]).argsort()
+        self._signs = np.random.default_rng(_SEED).choice([-1.0, 1.0], observed.shape)[ranks]
+        simulated = (fitted * data(self._signs / np.sqrt(variance))).sum(axis=1)
+        self._stage = Stage(
+            "nls",
+            blocks,
+            squares(residuals),
+            expected=squares(slack),
+            dispersion=dispersion,
+            starts=rivals,
+            simulated=simulated,
         )
+        direct = method == "ifgnls" and (singular or started)
+        if not direct:
+            graph.add_stage(self._stage)
         if method == "nls":
             self._spread = graph.parameters("sigma", ["log_sigma"], prior_sd=2.5, loc=0.5 * np.log(variance))
-            loglik = normal_logpdf(residuals, self._spread.value[0]).sum(axis=1)
-            graph.add_stage(Stage("sigma", [self._spread], loglik, solution=0.5 * pt.log(dispersion)[None]))
+            own, loglik = (normal_logpdf(each, self._spread.value[0]).sum(axis=1) for each in (residuals, errors))
+            graph.add_stage(Stage("sigma", [self._spread], own, solution=0.5 * pt.log(dispersion)[None]))
         else:
             count = len(function.goods) - singular
             if singular:
                 kept = data(np.eye(count + 1, count))
-                residuals, slack = pt.dot(residuals, kept), pt.dot(slack, kept)
+                residuals, slack, errors = (pt.dot(each, kept) for each in (residuals, slack, errors))
             start = np.atleast_2d(np.cov(function.start_residuals[:, :count].T))
             # Without adding-up the residuals are only nearly collinear, unlike those of the linear start.
             start += (not singular) * 0.01 * np.diag(np.diag(start))
             self.covariance = ErrorCovariance(graph, function.goods[:count], start)
-            loglik = self._add_weighted(self.covariance, blocks, residuals, slack, method)
+            rounds = 1 if method == "fgnls" else 0 if direct else _ROUNDS
+            self._add_weighted(self.covariance, blocks, residuals, slack, method, rounds)
+            loglik = self.covariance.logpdf(errors)
         graph.add_likelihood(Likelihood("shares", loglik, working=working))
 
     def _add_weighted(
@@ -93,26 +140,50 @@ class LeastSquares:
         residuals: TensorVariable,
         slack: TensorVariable,
         method: str,
-    ) -> TensorVariable:
+        rounds: int,
+    ) -> None:
+        """Add `rounds` of GLS at a fixed covariance, then for IFGNLS a search for the iteration's fixed point."""
         graph, weight = self.graph, self.graph.rows.weight
         estimate = pt.dot(residuals.T * weight, residuals) / weight.sum()
-        loglik = covariance.logpdf(residuals)
+        loglik, signs = covariance.logpdf(residuals), data(self._signs[:, : len(covariance.labels)])
         sigma = Stage("sigma", [covariance.block], loglik, solution=covariance.solution(estimate))
-        if method == "fgnls":
-            graph.add_stage(sigma)
-            whitener, constant = disconnected_grad(covariance.whitener), 0.0
-        else:
+
+        def weighted(name: str, whitener: TensorVariable, constant: TensorVariable | float) -> Stage:
+            white = pt.dot(residuals, whitener.T)
+            return Stage(
+                name,
+                blocks,
+                constant - 0.5 * pt.sqr(white).sum(axis=1),
+                expected=-0.5 * pt.sqr(pt.dot(slack, whitener.T)).sum(axis=1),
+                simulated=(white * signs).sum(axis=1),
+                starts=self._rivals if name == method else (),
+            )
+
+        fixed = weighted("fgnls", disconnected_grad(covariance.whitener), 0.0)
+        for _ in range(rounds):
+            graph.add_stage(replace(sigma))
+            self._stage = graph.add_stage(replace(fixed))
+        if method == "ifgnls":
             # At its own estimate the covariance has no first-order effect, so this is the profile likelihood.
             root = disconnected_grad(pt.linalg.cholesky(estimate))
-            whitener, constant = pt.linalg.inv(root), -pt.log(pt.diagonal(root)).sum()
-
-        def squares(values: TensorVariable) -> TensorVariable:
-            return -0.5 * pt.sqr(pt.dot(values, whitener.T)).sum(axis=1)
-
-        graph.add_stage(Stage(method, blocks, constant + squares(residuals), expected=squares(slack)))
-        if method == "ifgnls":
+            self._stage = graph.add_stage(weighted(method, pt.linalg.inv(root), -pt.log(pt.diagonal(root)).sum()))
             graph.add_stage(sigma)
-        return loglik
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        """Say if the other starts lead elsewhere."""
+        if "other optima" not in self.graph.cache:
+            self.graph.cache["other optima"] = gains_from(self.graph, self._stage, fit.theta, self._checks)
+        gains = {round(gain, 2) for gain in self.graph.cache["other optima"] if abs(gain) > _SAME_OPTIMUM}
+        if not gains or max(gains) < -_FAR_BELOW:
+            return []
+        remedy = "search='best' reports the highest" if max(gains) > 0 else "The highest is reported"
+        return [
+            ConvergenceWarning(
+                f"Starts disagree: the objective has other optima, whose log-likelihoods differ from this one's by "
+                f"{listing(sorted(gains))}. {remedy}. Ray scaling and an alpha0 far from the data are the usual "
+                "causes: try the default alpha0, or demographic_form='translate'."
+            )
+        ]
 
     def auxiliary(self) -> Quantity:
         """The errors' covariance, or their common variance."""

@@ -89,6 +89,7 @@ class ShareFunction:
         controlled: bool = False,
     ) -> None:
         self.graph, self.goods, self.demographics, self.form = graph, list(goods), list(demographics), form
+        self.sample = sample
         self.blocks: list[Block] = []
         self.scaled = bool(demographics) and form.demographic_form == "scale"
         self.translated = bool(demographics) and not self.scaled
@@ -136,6 +137,23 @@ class ShareFunction:
         value = self._block("eta", labels, np.repeat(SHARE_UNIT / spreads, len(free))).value
         return pt.dot(pt.reshape(value, data((len(spreads), len(free))), ndim=2), data(self._closing.T))
 
+    def _curvatures(self, sample: Points, real: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Lambda by linear regression, and the lambda to start from.
+
+        They differ for the model of Stata's ``quaids``, which can have several optima. Stata's first step deflates
+        by the last good's price, and starting there reproduces its results. The last good is taken by name, so
+        that the order of the goods does not matter.
+        """
+        form, last = self.form, self.goods.index(max(self.goods, key=lambda name: (len(name), name)))
+        as_stata = self.scaled and form.adding_up and form.index == "translog" and form.alpha0 is not None
+        deflated = sample.log_expenditure - sample.log_prices[:, last] if as_stata else real
+        usual, first = (
+            np.linalg.lstsq(np.column_stack([each**2, design]), sample.shares, rcond=None)[0][0]
+            for each in (real, deflated)
+        )
+        # Stata's next steps go on in the same direction.
+        return usual, (1 + as_stata) * first
+
     def _add_parameters(self, sample: Points, real: np.ndarray, gap: float, controlled: bool) -> None:
         """`real` is centred log real expenditure, and `gap` is roughly D at the means."""
         form, spread, zero = self.form, float(real.std()), np.zeros(len(self.goods))
@@ -149,7 +167,11 @@ class ShareFunction:
         beta = self._per_good("beta_centred" if form.quadratic or self.scaled else "beta", spread, fitted[0])
         price_spread = max(float((relative - relative.mean(axis=1, keepdims=True)).std()), 0.05)
         gamma = self._price_slopes("gamma_centred" if translog else "gamma", price_spread)
-        bend = self._per_good("lambda_centred", 4 * spread**2, zero) if form.quadratic else None
+        bend = self.bend_block = None
+        if form.quadratic:
+            usual, first = self._curvatures(sample, real, design)
+            bend, self.bend_block = self._per_good("lambda_centred", 4 * spread**2, first), self.blocks[-1]
+            self.bend_start = usual[: self.bend_block.size] / self.bend_block.scale
         self.eta = self.rho = self.lambda_ = None
         depth = data(gap)
         if self.demographics:
