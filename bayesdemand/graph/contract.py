@@ -21,6 +21,7 @@ class SamplerDefaults:
     tune: int = 300
     chains: int = 4
     target_accept: float = 0.8
+    max_depth: int = 10
 
 
 class Estimable(Protocol):

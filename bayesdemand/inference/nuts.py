@@ -68,7 +68,7 @@ def _log_density(graph: Graph) -> Callable[[np.ndarray, np.ndarray], tuple[float
             return compiled
 
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*(Cannot cache|faster on contiguous).*")
+            warnings.filterwarnings("ignore", message=".*(Cannot cache|faster on contiguous|Loop fusion failed).*")
             compiled = template.once("compiled", build)
         graph.cache["log density"] = lambda theta, latents: compiled(theta, latents, *arrays)
     return graph.cache["log density"]
@@ -130,6 +130,7 @@ def _chain(
             cores=1,
             seed=int(seed),
             target_accept=settings.target_accept,
+            maxdepth=settings.max_depth,
             save_warmup=False,
             progress_bar=False,
         )
