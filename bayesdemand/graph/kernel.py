@@ -20,6 +20,8 @@ from bayesdemand.graph.compat import DifferentiableOp
 
 # NumPy's error model turns a division by zero into a non-finite value, which callers treat as a rejection.
 jit = functools.partial(numba.njit, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+# For a function that allocates nothing. Passing and counting its arrays would cost more than a row's arithmetic.
+row_jit = functools.partial(jit, _nrt=False, forceinline=True)
 
 
 class Kernel(DifferentiableOp):

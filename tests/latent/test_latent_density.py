@@ -152,7 +152,9 @@ def test_the_last_latent_share_carries_the_jacobian():
     drawn = evaluator([MEAN, COVARIANCE, NORMALS], [latent])(np.tile(mean, (5000, 1)), root @ root.T, np.empty(0))[0]
     z = np.linspace(-5, 0, 20_001)
     values = np.outer(1 - z, row) + np.outer(z, row == 0)
-    mass = np.cumsum((1 - z) ** 3 * scipy.stats.multivariate_normal(mean[1:], (root @ root.T)[1:, 1:]).pdf(values[:, 1:]))
+    mass = np.cumsum(
+        (1 - z) ** 3 * scipy.stats.multivariate_normal(mean[1:], (root @ root.T)[1:, 1:]).pdf(values[:, 1:])
+    )
     assert scipy.stats.kstest(drawn[:, 1], lambda x: np.interp(x, z, mass / mass[-1])).pvalue > 0.01
 
 

@@ -28,15 +28,15 @@ from bayesdemand.families.systems.ghk_normal import (
     truncated_draw,
     truncation,
 )
-from bayesdemand.graph.kernel import jit
+from bayesdemand.graph.kernel import jit, row_jit
 
 Array = np.ndarray
-# The rows of the scratch matrix `work`.
+# The rows of the scratch matrix `work`, which spares each household an allocation.
 _RESIDUAL, _SHARE, _PULLED, _PUSHED, _Y, _Y_BAR, _Z, _Z_BAR, _INVERSE = range(9)
 _BELOW, _ABOVE, _HAZARD, _BY_BOUND, _BY_UNIFORM, _ROWS = range(9, 15)
 
 
-@jit
+@row_jit
 def _cholesky(matrix: Array, size: int, work: Array) -> float:
     """Factor the lower triangle in place. Keep the diagonal's reciprocals, and return the log of their product."""
     product, logs = 1.0, 0.0
@@ -54,7 +54,7 @@ def _cholesky(matrix: Array, size: int, work: Array) -> float:
     return logs + math.log(product)
 
 
-@jit
+@row_jit
 def _pattern(
     covariance: Array,
     observed: Array,
@@ -95,7 +95,7 @@ def _pattern(
     return size, zeros, constant
 
 
-@jit
+@row_jit
 def _condition(
     mean: Array,
     observed: Array,
@@ -139,7 +139,7 @@ def _condition(
     return logs - 0.5 * square
 
 
-@jit
+@row_jit
 def _path(factor: Array, zeros: int, work: Array, outermost: tuple[float, ...]) -> tuple[float, ...]:
     """Turn uniforms into z. Return the weight and its log scale, then t, the bound and the hazard of the rest."""
     weight, log_scale, total = 1.0, 0.0, 1.0
@@ -160,7 +160,7 @@ def _path(factor: Array, zeros: int, work: Array, outermost: tuple[float, ...]) 
     return weight * mass, log_scale + scale, total, bound, hazard
 
 
-@jit
+@row_jit
 def _integrate(
     factor: Array, zeros: int, power: int, lattice: Array, shifts: Array, row: int, work: Array, factor_bar: Array
 ) -> float:
@@ -212,7 +212,7 @@ def _integrate(
     return reference + math.log(summed / points)
 
 
-@jit
+@row_jit
 def _add_moments(factor: Array, bar: Array, unbought: Array, zeros: int, size: int, work: Array, sums: Array) -> None:
     """Carry the gradients by L and y back to the residual's mean (in `work`) and second moment (added to `sums`).
 
@@ -255,7 +255,7 @@ def _add_moments(factor: Array, bar: Array, unbought: Array, zeros: int, size: i
             sums[i, j] += residual * work[_RESIDUAL, j] + lever * work[_SHARE, j]
 
 
-@jit
+@row_jit
 def _add_score(sums: Array, rows: int, precision: Array, kept: Array, size: int, work: Array, score: Array) -> None:
     """Add the gradient by the covariance, (P sums P - rows P) / 2, and empty `sums`."""
     for i in range(size):
@@ -331,7 +331,7 @@ def log_density(
     return value, by_mean, by_covariance, by_normals
 
 
-@jit
+@row_jit
 def _last_draw(bound: float, total: float, sd: float, power: int, uniform: float) -> float:
     """Invert the distribution of -z for the good that has the closed form. Its log survival is concave."""
     depth, target = max(bound, 0.0), 0.0

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -23,9 +24,9 @@ from bayesdemand.families.systems.latent_expectation import (
     observed_shares,
     share_response,
 )
+from bayesdemand.families.systems.latent_start import LatentShareFunction
 from bayesdemand.families.systems.least_squares import other_starts
 from bayesdemand.families.systems.points import Points
-from bayesdemand.families.systems.latent_start import LatentShareFunction
 from bayesdemand.families.systems.shares import Form, labelled
 from bayesdemand.graph import Block, Graph, Likelihood, Outcome, Quantity, Stage, data, ndtr
 from bayesdemand.graph.contract import SamplerDefaults
@@ -34,6 +35,7 @@ from bayesdemand.inference.posterior import Posterior
 
 # The fit's simulation error earns a warning above this many standard errors.
 _TOLERATED_SHIFT = 0.2
+_MANY_LATENTS = 2000
 
 
 def check_simulation(points: int, seed: int) -> None:
@@ -68,7 +70,7 @@ class LatentSystem(DemandSystem):
         (goods, goods): the covariance of the latent shares about `latent_mean`.
     """
 
-    sampler_defaults = SamplerDefaults(draws=600, tune=150, chains=2)
+    sampler_defaults = SamplerDefaults(draws=1000, tune=150, chains=2)
     latent_covariance: TensorVariable
 
     def add_share_function(self, form: Form, sample: Points | None = None) -> LatentShareFunction:
@@ -102,6 +104,10 @@ class LatentSystem(DemandSystem):
             normals = graph.latent("ghk_normals", density.latents)
             given, labels = density.given(mean, covariance, normals), {"row": range(len(shares)), "good": self.goods}
             graph.recorded["latent_share"] = (density.latent_shares(mean, covariance, normals), labels)
+        if density.latents > _MANY_LATENTS:
+            # Such a posterior is close to normal, so draws are almost independent, and longer steps halve their
+            # cost. More parameters need more draws to keep the largest R-hat down.
+            self.sampler_defaults = SamplerDefaults(500 + graph.size, tune=80, chains=2, target_accept=0.7, max_depth=5)
         own = function.form.index in ("stone", "tornqvist")
         working = "a price index that uses the household's own shares" if own else None
         graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working))
@@ -129,6 +135,39 @@ class LatentSystem(DemandSystem):
         shares, respond = share_response(latent.shares, self.latent_covariance, self._least_points(where.points))
         by_expenditure = respond(latent.by_expenditure[:, :, None])[:, :, 0]
         return replace(latent, shares=shares, by_expenditure=by_expenditure, by_price=respond(latent.by_price))
+
+    def price_elasticities(
+        self,
+        compensated: bool = False,
+        at: At = "means",
+        *,
+        by: By = None,
+        hold: Literal["expenditure", "real_expenditure"] = "expenditure",
+    ) -> Quantity:
+        """The elasticity of each good's quantity to each price, indexed by (good, price).
+
+        Parameters
+        ----------
+        compensated
+            False holds the budget fixed. True adds :math:`e_i w_j`, by Slutsky's equation.
+        at, by
+            As in `expenditure_elasticities`.
+        hold
+            ``"real_expenditure"`` keeps the price index in the shares from moving, as Dong, Kaiser and Myrland
+            (2003) do. Each good's elasticities then sum to -1, against homogeneity.
+        """
+        check_option("hold", hold, ["expenditure", "real_expenditure"])
+        if hold == "expenditure":
+            return super().price_elasticities(compensated, at, by=by)
+        if compensated:
+            raise DataError("hold='real_expenditure' is a variant of the uncompensated elasticities only.")
+        where = self.evaluation(at, by)
+        slopes, paid = self._slopes(where), self.at_prices_paid(where.points).map(lambda values: values.copy())
+        by_price = pytensor.grad(self.share_function.log_real_expenditure(paid).sum(), paid.log_prices)
+        change = where.average(slopes.uncompensated() - slopes.by_expenditure[:, :, None] * by_price[:, None, :])
+        meaning = "The percent change in a good's quantity when a price rises by 1% and the price index does not"
+        values, name = change / where.average(slopes.shares)[:, :, None], "price elasticities at a fixed price index"
+        return self._quantity(where, values, name, meaning, "good", "price")
 
     def purchase_probabilities(self, at: At = "means", *, by: By = None) -> Quantity:
         """The chance of buying each good. `at` and `by` are as in `expenditure_elasticities`."""
@@ -177,7 +216,11 @@ class LatentSystem(DemandSystem):
             mean: Callable[[Points], TensorVariable] = self.latent_mean
             least = self._least_points(where.points)
             if kind == "direct":
-                where, mean, quality = replace(where, points=self.at_prices_paid(where.points)), self.share_function, None
+                where, mean, quality = (
+                    replace(where, points=self.at_prices_paid(where.points)),
+                    self.share_function,
+                    None,
+                )
             values = latent_effects.share_effects(
                 mean, self.latent_covariance, where, least, len(self.goods), binary, measure, quality
             )
@@ -208,7 +251,9 @@ class LatentSystem(DemandSystem):
     def _simulation_error(self, fit: Fit) -> pd.DataFrame:
         if "simulation error" not in self.graph.cache:
             table = latent_checks.simulation_error(fit, self._stage, self._finer)
-            self.graph.cache["simulation error"] = table.set_axis(pd.Index([self.specification["points"]], name="points"))
+            self.graph.cache["simulation error"] = table.set_axis(
+                pd.Index([self.specification["points"]], name="points")
+            )
         return self.graph.cache["simulation error"].copy()
 
     def headline(self) -> list[Quantity]:
