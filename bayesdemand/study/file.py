@@ -17,6 +17,8 @@ from bayesdemand.errors import StudyError, check_count, listing, suggestion
 from bayesdemand.families import FAMILIES, revenue
 from bayesdemand.families.base import Model, family_named
 from bayesdemand.graph import Quantity
+from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.posterior import Posterior
 from bayesdemand.inference.result import check_level
 from bayesdemand.inference.sampler import sampler_settings
 from bayesdemand.study.arguments import check_arguments, check_keys, takes_text, type_hints
@@ -51,7 +53,7 @@ def _data_section(example: str | None = None, file: str | None = None, simulate:
 
 
 def offered(family: type[Model], returning: type) -> dict[str, Callable[..., Any]]:
-    """The family's public methods that return a quantity, or a table."""
+    """The family's public methods that return a quantity, or a table, and need no result."""
     return {
         name: method
         for name, method in inspect.getmembers(family, inspect.isfunction)
@@ -59,6 +61,7 @@ def offered(family: type[Model], returning: type) -> dict[str, Callable[..., Any
         and name != "simulate"
         and not hasattr(Model, name)
         and type_hints(method).get("return") is returning
+        and not {Fit, Posterior} & {hint for hint in type_hints(method).values() if isinstance(hint, type)}
     }
 
 
