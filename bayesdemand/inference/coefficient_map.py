@@ -35,15 +35,17 @@ class CoefficientMap:
         def build() -> list[Program]:
             inputs = [*template.data, *template.inputs]
             cotangents, gradients = pull_back(template.outputs, template.inputs)
-            # The gradient is linear in the cotangents, so one more reverse pass gives both expansions.
+            # The gradient is linear in the cotangents, so one more reverse pass gives the Hessian and the Jacobian.
             directions, responses = pull_back(gradients, [*template.inputs, *cotangents])
             return [
                 Program(inputs, template.outputs),
                 Program([*inputs, *cotangents], gradients),
-                Program([*inputs, *cotangents, *directions], responses),
+                Program([*inputs, *cotangents, *directions], responses[len(blocks) :]),
+                Program([*inputs, *cotangents, *directions], responses[: len(blocks)]),
             ]
 
-        self._value, self._gradient, self._second = (each.bind(*arrays) for each in template.once("map", build))
+        programs = [each.bind(*arrays) for each in template.once("map", build)]
+        self._value, self._gradient, self._forward, self._second = programs
         self.shapes = [value.shape for value in self.values(graph.stacked("start"))]
 
     def _arguments(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> list[np.ndarray]:
@@ -60,7 +62,7 @@ class CoefficientMap:
         """The parameters at which the one output comes closest to `target`, by Gauss-Newton steps from `theta`."""
         theta = theta.copy()
         for _ in range(30):
-            jacobian, gap = self.expansion(theta, {})[0][0].T, target - self.values(theta)[0]
+            jacobian, gap = self.jacobians(theta)[0].T, target - self.values(theta)[0]
             if not np.isfinite(gap).all():
                 break
             step = np.linalg.lstsq(jacobian, gap, rcond=None)[0]
@@ -69,10 +71,20 @@ class CoefficientMap:
                 break
         return theta
 
-    def expansion(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each output's Jacobian, parameters first, and the Hessian of the outputs times their cotangents."""
-        program, count = self._second.bind(*self._arguments(theta, cotangents)), len(self._spans)
-        cuts = np.cumsum([span.stop - span.start for span in self._spans])[:-1]
-        passes = [program(*np.split(unit, cuts)) for unit in np.eye(len(self.positions))]
-        jacobians = [np.stack([each[count + k] for each in passes]) for k in range(len(self.shapes))]
-        return jacobians, np.stack([np.concatenate(each[:count]) for each in passes])
+    def _passes(self, program: Program, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> list[np.ndarray]:
+        """Each output of `program`, stacked over the unit directions of the parameters."""
+        program = program.bind(*self._arguments(theta, cotangents))
+        parts, start, size = [], 0, len(self.positions)
+        for span in self._spans:
+            parts.append(np.eye(size, span.stop - span.start, -start))
+            start += span.stop - span.start
+        passes = [program(*direction) for direction in zip(*parts, strict=True)]
+        return [np.array(each) for each in zip(*passes, strict=True)]
+
+    def jacobians(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Each output's Jacobian, parameters first."""
+        return self._passes(self._forward, theta, {})
+
+    def hessian(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> np.ndarray:
+        """The Hessian of the outputs times their cotangents."""
+        return np.hstack(self._passes(self._second, theta, cotangents))

@@ -18,7 +18,16 @@ from bayesdemand.graph import Graph
 from bayesdemand.graph.program import Program, by_column
 from bayesdemand.graph.structure import lift
 from bayesdemand.inference.coefficient_map import pull_back
-from bayesdemand.inference.leaves import DirectLeaf, IndexLeaf, find_leaves, gradient_of, tangents, values_of
+from bayesdemand.inference.leaves import (
+    DirectLeaf,
+    IndexLeaf,
+    Leaf,
+    bend,
+    find_leaves,
+    gradient_of,
+    tangents,
+    values_of,
+)
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # For an Op with no second derivative, the Hessian comes from differences of its exact gradient.
@@ -115,28 +124,22 @@ class Derivatives:
 
         return evaluate
 
-    def _expansion(
+    def _at(
         self, free: tuple[int, ...], theta: np.ndarray, weights: np.ndarray
-    ) -> tuple[list[np.ndarray], list[np.ndarray], list[DirectLeaf | IndexLeaf], np.ndarray]:
-        """The free leaves' values and gradients, then their `tangents`."""
+    ) -> tuple[list[Leaf], list[np.ndarray], list[np.ndarray]]:
+        """The free leaves, their values, and the gradients by them."""
         leaves = [self._leaves[k] for k in free]
         values = values_of(leaves, theta)
-        _, *gradients = self._bind(self._gradient_program(free), free, theta, weights)(*values)
-        return values, gradients, *tangents(leaves, gradients, theta)
+        return leaves, values, self._bind(self._gradient_program(free), free, theta, weights)(*values)[1:]
 
     def scores(self, theta: np.ndarray, weights: np.ndarray, active: np.ndarray) -> np.ndarray:
         """Each row's weighted gradient: (all rows, active parameters)."""
         free, row_weights = self._free(active), self._row_weights(weights)
-        values, gradients, leaves, _ = self._expansion(free, theta, weights)
+        leaves, values, gradients = self._at(free, theta, weights)
         scores, place = np.zeros((len(row_weights), active.sum()), order="F"), np.cumsum(active) - 1
-        for k, leaf, gradient in zip(free, leaves, gradients, strict=True):
+        for k, leaf, gradient in zip(free, tangents(leaves, theta), gradients, strict=True):
             if isinstance(leaf, IndexLeaf):
-                for column in leaf.columns(active):
-                    keep = active[leaf.positions] & leaf.slopes[column].any(axis=0)
-                    part = leaf.slopes[column][:, keep].T @ leaf.design.T
-                    part *= _column(gradient, column)
-                    for target, row in zip(place[leaf.positions[keep]], part, strict=True):
-                        scores[:, target] += row
+                leaf.add_scores(scores.T, gradient, active)
                 continue
             program = self._pass_program((k,), free, scores=True)
             if program is None:
@@ -203,8 +206,8 @@ class Derivatives:
             return half
         leaves = {k: leaf for k in free if isinstance(leaf := self._leaves[k], DirectLeaf | IndexLeaf)}
         if len(leaves) < len(free):
-            *_, straight, bend = self._expansion(free, theta, weights)
-            leaves, half = dict(zip(free, straight, strict=True)), bend / 2
+            curved, _, gradients = self._at(free, theta, weights)
+            leaves, half = dict(zip(free, tangents(curved, theta), strict=True)), bend(curved, gradients, theta) / 2
         run = self._passes(free, theta, weights)
         indices = [(k, leaf) for k, leaf in leaves.items() if isinstance(leaf, IndexLeaf)]
         direct = [(k, leaf) for k, leaf in leaves.items() if isinstance(leaf, DirectLeaf)]

@@ -13,6 +13,8 @@ from bayesdemand.graph import Block, Graph
 from bayesdemand.graph.structure import nodes_between, variables_between
 from bayesdemand.inference.coefficient_map import CoefficientMap
 
+_CHUNK = 2048
+
 
 @dataclass(eq=False)
 class DirectLeaf:
@@ -53,6 +55,25 @@ class IndexLeaf:
     def add_gradient(self, total: np.ndarray, gradient: np.ndarray) -> None:
         pulled = np.ascontiguousarray(gradient.T) @ self.design
         total[self.positions] += pulled.ravel() @ self.slopes.reshape(pulled.size, -1)
+
+    def add_scores(self, scores: np.ndarray, gradient: np.ndarray, active: np.ndarray) -> None:
+        """Add each row's gradient by the `active` parameters to `scores`, which has parameters first."""
+        by_column, place = np.atleast_2d(gradient.T), (np.cumsum(active) - 1)[self.positions]
+        reach = self.slopes.any(axis=1) & active[self.positions]
+        keep = reach.any(axis=0)
+        if reach.sum() > 3 * keep.sum():
+            # The columns share their parameters, so one product serves them all.
+            slopes = self.slopes[:, :, keep].reshape(-1, keep.sum()).T
+            for start in range(0, len(self.design), _CHUNK):
+                rows = slice(start, start + _CHUNK)
+                expanded = np.multiply(by_column[:, None, rows], self.design[rows].T, order="C")
+                scores[place[keep], rows] += slopes @ expanded.reshape(slopes.shape[1], -1)
+            return
+        for slopes, keep, factor in zip(self.slopes, reach, by_column, strict=True):
+            part = slopes[:, keep].T @ self.design.T
+            part *= factor
+            for target, row in zip(place[keep], part, strict=True):
+                scores[target] += row
 
 
 @dataclass(eq=False)
@@ -103,16 +124,19 @@ def gradient_of(leaves: Sequence[Leaf], gradients: Sequence[np.ndarray], theta: 
     return total
 
 
-def tangents(
-    leaves: Sequence[Leaf], gradients: Sequence[np.ndarray], theta: np.ndarray
-) -> tuple[list[DirectLeaf | IndexLeaf], np.ndarray]:
-    """Linear leaves that touch `leaves` at `theta`, and the part of the Hessian that they leave out."""
-    bend, straight = np.zeros((len(theta), len(theta))), []
+def bend(leaves: Sequence[Leaf], gradients: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
+    """The part of the Hessian that the `tangents` leave out."""
+    hessian = np.zeros((len(theta), len(theta)))
     if shared := _map_of(leaves):
-        coefficients = shared.values(theta)
-        jacobians, bend[np.ix_(shared.positions, shared.positions)] = shared.expansion(
-            theta, _by_coefficients(leaves, gradients)
-        )
+        hessian[np.ix_(shared.positions, shared.positions)] = shared.hessian(theta, _by_coefficients(leaves, gradients))
+    return hessian
+
+
+def tangents(leaves: Sequence[Leaf], theta: np.ndarray) -> list[DirectLeaf | IndexLeaf]:
+    """Linear leaves that touch `leaves` at `theta`."""
+    straight = []
+    if shared := _map_of(leaves):
+        coefficients, jacobians = shared.values(theta), shared.jacobians(theta)
     for leaf in leaves:
         if isinstance(leaf, CurvedLeaf):
             jacobian = jacobians[leaf.number][leaf.map.positions.searchsorted(leaf.positions)]
@@ -120,7 +144,7 @@ def tangents(
             offset = np.atleast_2d(coefficients[leaf.number].T) - slopes @ theta[leaf.positions]
             leaf = IndexLeaf(leaf.variable, leaf.design, leaf.positions, offset, slopes)
         straight.append(leaf)
-    return straight, bend
+    return straight
 
 
 def _positions(blocks: Sequence[Block]) -> np.ndarray:

@@ -16,8 +16,6 @@ from bayesdemand.inference.optimise import Optimum, maximise
 
 # Up to this many passes per Hessian, Newton's method beats BFGS.
 _CHEAP_PASSES = 6
-# BFGS steps between two simulated curvatures.
-_FRESH_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ def _search(
     confirm = guess is None and not rough and stage in final_stages(graph)
     if guess is None and simulated is not None:
         # Far from the top the curvature changes faster than BFGS can learn it.
-        near = maximise(objective, positive, start, tolerance=0.5, steps=_FRESH_STEPS, rounds=30)
+        near = maximise(objective, positive, start, tolerance=0.5, steps=max(2, passes // 12), rounds=30)
         start, guess = near.point, near.information
     elif guess is None and np.isfinite(objective(start)[0]):
         guess = positive(start)

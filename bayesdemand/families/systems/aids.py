@@ -58,8 +58,8 @@ class AIDS(DemandSystem):
         Columns that move expenditure but not the shares, such as log income.
     search
         Scaled and quadratic systems can have several optima. ``"check"`` reports the one reached from the
-        usual start, as Stata does, and warns if other starts end elsewhere. ``"best"`` reports the highest that they find.
-        ``"none"`` tries no other start.
+        usual start, as Stata does, and warns if other starts end elsewhere. ``"best"`` reports the highest that
+        they find. ``"none"`` tries no other start.
     start
         Coefficients to start from, labelled as in the table of coefficients: ``{"rho:nkids": -0.1, ...}``.
     weights, cluster

@@ -112,9 +112,8 @@ class DemandSystem(Model):
 
     def evaluation(self, at: At, by: By = None) -> Evaluation:
         """Where a quantity is evaluated, and how its rows are averaged."""
-        if isinstance(at, Mapping):
-            if unknown := [name for name in at if name not in [*self.inputs.columns, *self.inputs.regressors]]:
-                raise DataError(f"at= names {listing(unknown)}; the variables are {listing(self.inputs.regressors)}.")
+        for name in at if isinstance(at, Mapping) else ():
+            check_option("at", name, dict.fromkeys([*self.inputs.regressors, *self.inputs.columns]))
         return evaluation(self.graph.rows, self.table, self.households, self.points_in, at, by)
 
     def _slopes(self, where: Evaluation) -> Slopes:
@@ -153,6 +152,7 @@ class DemandSystem(Model):
         at, by
             As in `expenditure_elasticities`.
         """
+        check_option("compensated", compensated, [True, False])
         where = self.evaluation(at, by)
         slopes = self._slopes(where)
         change = where.average(slopes.substitution() if compensated else slopes.uncompensated())
@@ -271,8 +271,8 @@ class DemandSystem(Model):
             if scale.min() < _SMALL_SCALE * scale.mean():
                 found.append(
                     InferenceWarning(
-                        f"Ray's scale 1 + rho'z falls to {scale.min():.2g}, against a mean of {scale.mean():.2g}: a few "
-                        "households decide rho, and its errors are unreliable. Use demographic_form='translate'."
+                        f"Ray's scale 1 + rho'z falls to {scale.min():.2g}, against a mean of {scale.mean():.2g}: a "
+                        "few households decide rho, and its errors are unreliable. Use demographic_form='translate'."
                     )
                 )
         return found

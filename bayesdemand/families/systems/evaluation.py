@@ -60,9 +60,9 @@ def _beyond(points: Points, sample: Points) -> tuple[BayesDemandWarning, ...]:
     found = []
     for field in ("log_prices", "log_expenditure", "demographics"):
         given, seen = getattr(points, field), getattr(sample, field)
-        if isinstance(given, np.ndarray) and isinstance(seen, np.ndarray):
-            if np.any((given < seen.min(axis=0) - 1e-9) | (given > seen.max(axis=0) + 1e-9)):
-                found.append(field.removeprefix("log_"))
+        known = isinstance(given, np.ndarray) and isinstance(seen, np.ndarray)
+        if known and np.any((given < seen.min(axis=0) - 1e-9) | (given > seen.max(axis=0) + 1e-9)):
+            found.append(field.removeprefix("log_"))
     text = f"at= has {' and '.join(found)} outside the range of the data. Check the units: they are the columns' own."
     return (ExtrapolationWarning(text),) if found else ()
 

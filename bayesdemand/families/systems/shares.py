@@ -183,6 +183,9 @@ class ShareFunction:
             depth = depth - pt.log1p((self.rho * traits).sum())
         self.kappa = self._per_good("residual", spread, zero) if controlled else None
 
+        if translog and not form.adding_up and bend is None:
+            # Without adding-up the level of prices enters the index, and moves D at the means a long way.
+            depth = (depth - ((level - data(self.mean_shares)) * prices).sum()) / (1 - (beta * prices).sum())
         if bend is not None:
             beta = beta - 2 * depth * bend
             level = level - pt.sqr(depth) * bend
