@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import basis_spline, stateful_transform
 
 from bayesdemand import limits
 from bayesdemand.data.columns import (
@@ -27,6 +28,14 @@ from bayesdemand.errors import DataError, listing
 INTERCEPT = "Intercept"
 # Weights of the one-sided five-point derivative, exact for polynomials up to degree four.
 _STENCIL = np.array([-25.0, 48.0, -36.0, 16.0, -3.0]) / 12
+# The four-point rule on the same values; its distance from the five-point one bounds the error.
+_COARSER = np.array([-11.0, 18.0, -9.0, 2.0, 0.0]) / 6
+
+
+@stateful_transform
+def _spline(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **options: Any) -> Any:
+    """Formulaic's ``bs``, extended past the data by default: any tax takes the dearest row there."""
+    return basis_spline(x, *args, extrapolation=extrapolation, _state=_state, **options)
 
 
 def _typed(frame: pd.DataFrame, usage: Usage, fitting: bool) -> pd.DataFrame:
@@ -59,17 +68,17 @@ def _typed(frame: pd.DataFrame, usage: Usage, fitting: bool) -> pd.DataFrame:
 
 def _materialise(spec: ModelSpec, frame: pd.DataFrame, usage: Usage, fitting: bool) -> tuple[np.ndarray, ModelSpec]:
     typed = _typed(frame, usage, fitting)
-    for name in usage.stepped if fitting else ():
-        if f"C({name}" in str(spec.formula) and typed[name].nunique() > limits.MAX_TERMS:
+    for name in usage.categories if fitting else ():
+        if typed[name].nunique() > limits.MAX_TERMS:
             raise DataError(
                 f"C({name}) would make more than the limit of {limits.MAX_TERMS:,} terms. Merge categories."
             )
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            built = spec.get_model_matrix(typed, context={})
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        hint = "" if fitting else " New data must use the categories and spline ranges of the estimation data."
+            built = spec.get_model_matrix(typed, context={"bs": _spline})
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError, LookupError, AttributeError) as error:
+        hint = "" if fitting else " New data must use the categories of the estimation data."
         raise DataError(
             f"Cannot evaluate the formula on {listing(usage.columns)}: {str(error).strip().rstrip('.')}.{hint}"
         ) from error
@@ -164,14 +173,37 @@ class Design:
         self.matrix = np.require(matrix, requirements=["F", "W"])
         self.centre, self.scale = standardise(self.matrix, self.terms)
         self._frame = frame
-        self._numbers = [name for name in formula.regressors.numeric if holds_numbers(frame[name])]
+        usage = formula.regressors
+        for term in self._spec.terms:
+            if not self._spec.term_indices[term]:
+                raise DataError(f"The term {str(term)!r} is constant, or repeats other terms. Drop it.")
+        self._levels = {
+            name: frame[name].drop_duplicates()
+            for name in usage.columns
+            if name in usage.categories or not holds_numbers(frame[name])
+        }
+
+    def _conformed(self, frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+        """New rows with each column in its fitted type: formulaic would misread a category given as a number."""
+        require_columns(frame, columns)
+        conformed = {}
+        for name in columns:
+            if name not in self._levels:
+                conformed[name] = finite_numbers(frame, name)
+                continue
+            levels, (codes, given) = self._levels[name], pd.factorize(frame[name])
+            places = {level: place for place, level in enumerate(levels)}
+            found = np.array([places.get(value, -1) for value in given] + [-1])[codes]
+            remedy = f"Use the categories of the estimation data: {listing(levels)}."
+            require(frame, name, found >= 0, "is missing or has an unknown category", remedy)
+            conformed[name] = levels.array[found]
+        return pd.DataFrame(conformed, index=frame.index)
 
     def at(self, frame: pd.DataFrame) -> np.ndarray:
         """The matrix for other rows."""
         if frame is self._frame:
             return self.matrix
-        for name in self._numbers:
-            finite_numbers(frame, name)
+        frame = self._conformed(frame, self.formula.regressors.columns)
         return (_materialise(self._spec, frame, self.formula.regressors, False)[0] - self.centre) / self.scale
 
     def _terms_with(self, column: str) -> list[Any]:
@@ -193,7 +225,7 @@ class Design:
             usage = usage_of(terms)
             changed = frame[usage.columns].copy()
             changed[column] = values
-            matrix = _materialise(self._spec.subset(terms), changed, usage, fitting=False)[0]
+            matrix = _materialise(self._spec.subset(terms), self._conformed(changed, usage.columns), usage, False)[0]
         return (matrix - self.centre[positions]) / self.scale[positions]
 
     def slope(self, frame: pd.DataFrame, column: str) -> np.ndarray:
@@ -214,5 +246,16 @@ class Design:
         size = np.minimum(sample.std(), values) if min(sample.min(), values.min()) > 0 else sample.std()
         # Step toward the middle of the data, where splines are defined.
         step = 1e-3 * size * np.where(values > (sample.min() + sample.max()) / 2, -1.0, 1.0)
-        total = sum(weight * self.moved(frame, column, values + k * step) for k, weight in enumerate(_STENCIL))
-        return total / step[:, None]
+        slope, rows = np.empty((len(frame), len(positions))), np.arange(len(frame))
+        for _ in range(7):
+            part, width = frame.iloc[rows], step[rows, None]
+            moved = np.stack([self.moved(part, column, values[rows] + k * step[rows]) for k in range(5)], axis=-1)
+            slope[rows] = moved @ _STENCIL / width
+            allowed = 1e-7 * (np.abs(slope[rows]) + 1 / sample.std()) + 1e-13 * np.abs(moved[..., 0] / width)
+            # Rows where the term bends within a step, such as log1p near zero, go again with a shorter one.
+            rows = rows[(np.abs(moved @ _COARSER / width - slope[rows]) > allowed).any(axis=1)]
+            if not len(rows):
+                return slope
+            step[rows] /= 16
+        where = rows_text(frame, np.isin(np.arange(len(frame)), rows))
+        raise DataError(f"The formula has no finite derivative by {column!r} in {where}. Use a finite change.")

@@ -6,11 +6,13 @@ Formulas travel in study files and saved results, so none may run arbitrary Pyth
 from __future__ import annotations
 
 import ast
+import itertools
 import re
 from dataclasses import dataclass, field
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 
 from bayesdemand import limits
 from bayesdemand.errors import DataError, listing, suggestion
@@ -25,8 +27,7 @@ TRANSFORMS = (
     *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")),
 )
-_CONSTANTS = {"np.pi", "np.e", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_CONSTANTS |= {name for name in TRANSFORMS if name.startswith("contr.")}
+_CODINGS = {"Treatment", "Sum", "Helmert", "Diff", "Poly", *(name for name in TRANSFORMS if name.startswith("contr."))}
 _LONGEST = 100_000
 
 
@@ -40,11 +41,18 @@ class Usage:
         Columns used as they are or in arithmetic, where text would silently become a category.
     stepped
         Columns that enter through a category, a comparison or a rounding, and so have no derivative.
+    categories, logged
+        Columns that are the argument of ``C()``, and columns under a log.
+    nonlinear
+        Whether anything beyond sums, products and ratios is applied.
     """
 
     columns: list[str] = field(default_factory=list)
     numeric: set[str] = field(default_factory=set)
     stepped: set[str] = field(default_factory=set)
+    categories: set[str] = field(default_factory=set)
+    logged: set[str] = field(default_factory=set)
+    nonlinear: bool = False
 
     def add(self, column: str, stepped: bool) -> None:
         if column not in self.columns:
@@ -71,9 +79,12 @@ def _read_expression(expression: str, usage: Usage) -> None:
     def has_column(node: ast.AST) -> bool:
         return any(isinstance(each, ast.Name | ast.Call) for each in ast.walk(node))
 
+    def column_in(node: ast.AST) -> set[str]:
+        return {quoted.get(node.id, node.id)} if isinstance(node, ast.Name) else set()
+
     def visit(node: ast.AST, stepped: bool) -> None:
         children: list[ast.expr] = []
-        if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in _CONSTANTS:
+        if isinstance(node, ast.Attribute) and ast.unparse(node) in ("np.pi", "np.e"):
             return
         if isinstance(node, ast.Name):
             usage.add(quoted.get(node.id, node.id), stepped)
@@ -89,6 +100,13 @@ def _read_expression(expression: str, usage: Usage) -> None:
             if any(k.arg is None or k.arg.startswith("_") or k.arg == "out" for k in node.keywords):
                 raise _refuse(expression, "a private or unpacked argument")
             children, stepped = [*node.args, *(k.value for k in node.keywords)], stepped or name in _STEPS
+            usage.nonlinear |= name != "I"
+            if name == "C" and children:
+                usage.categories |= column_in(children[0])
+                # Only here is `Treatment` a coding; anywhere else it is the user's column.
+                children[1:] = [child for child in children[1:] if ast.unparse(child) not in _CODINGS]
+            elif "log" in name and children:
+                usage.logged |= column_in(children[0])
             sizes = [c.value for c in children if isinstance(c, ast.Constant) and isinstance(c.value, int)]
             if name in ("poly", "bs", "cr") and max(sizes, default=0) > limits.MAX_TERMS:
                 raise DataError(f"{expression!r} asks for more than the limit of {limits.MAX_TERMS:,} terms.")
@@ -98,6 +116,7 @@ def _read_expression(expression: str, usage: Usage) -> None:
                 raise _refuse(expression, "arithmetic on text or lists")
             if isinstance(node.op, ast.Pow | ast.LShift) and not has_column(node) and len(ast.unparse(node.right)) > 2:
                 raise _refuse(expression, "a large power of a constant")
+            usage.nonlinear |= isinstance(node.op, ast.Pow)
             stepped = stepped or isinstance(node.op, ast.FloorDiv | ast.Mod)
         elif isinstance(node, ast.UnaryOp):
             children = [node.operand]
@@ -130,6 +149,22 @@ def usage_of(terms: list[formulaic.parser.types.Term]) -> Usage:
         elif factor.eval_method.value == "python":
             _read_expression(factor.expr, usage)
     return usage
+
+
+def _refuse_misreadings(text: str, terms: list[formulaic.parser.types.Term], columns: list[str]) -> None:
+    """Refuse valid formula algebra that does not do what it looks like."""
+    tokens = list(tokenize(text))
+    for base, operator in itertools.pairwise(tokens):
+        if operator.token in ("**", "^") and base.kind is not None and base.kind.value in ("name", "python"):
+            raise DataError(
+                f"In a formula, {base.token}{operator.token}2 is just {base.token}. For a power write I({base.token} ** 2)."
+            )
+    for term in terms:
+        if len(term.factors) > 1 and any(factor.eval_method.value == "literal" for factor in term.factors):
+            raise DataError(f"The formula term {str(term)!r} multiplies by a number. Write that as I(2 * x).")
+    plain = [re.sub(r"\W", "_", column) for column in columns]
+    if alike := [column for column, name in zip(columns, plain, strict=True) if plain.count(name) > 1]:
+        raise DataError(f"The formula cannot tell the columns {listing(alike)} apart. Rename one of them.")
 
 
 class Formula:
@@ -168,5 +203,6 @@ class Formula:
         self.outcome_usage = usage_of(list(self.lhs or []))
         self.outcome = None if self.lhs is None else ":".join(factor.expr for factor in self.lhs[0].factors)
         self.columns = list(dict.fromkeys([*self.outcome_usage.columns, *self.regressors.columns]))
+        _refuse_misreadings(text, list(self.rhs), self.columns)
         if self.outcome in self.regressors.columns:
             raise DataError(f"Column {self.outcome!r} is on both sides of the formula. Remove it from the right.")

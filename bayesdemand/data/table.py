@@ -16,9 +16,14 @@ from bayesdemand.errors import (
     check_option,
 )
 
-_FEW_CLUSTERS = 20
+FEW_CLUSTERS = 20
 # From pandas 3 a shallow copy is safe from the user's later edits.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that edits to the original do not reach, nor the reverse."""
+    return frame.copy(deep=not _COPY_ON_WRITE)
 
 
 class Table:
@@ -71,7 +76,7 @@ class Table:
         gaps = data[needed].isna()
         incomplete = gaps.any(axis=1).to_numpy()
         if not incomplete.any():
-            return data.copy(deep=not _COPY_ON_WRITE)
+            return private_copy(data)
         counts = ", ".join(f"{column!r}: {count:,}" for column, count in gaps.sum().items() if count)
         if missing == "raise":
             raise DataError(
@@ -97,10 +102,10 @@ class Table:
         codes, levels = pd.factorize(self.frame[column])
         if len(levels) < 2:
             raise DataError(f"Column {column!r} has one cluster only. Cluster by something finer, or not at all.")
-        if len(levels) < _FEW_CLUSTERS:
+        if len(levels) < FEW_CLUSTERS:
             self.cautions.append(
                 InferenceWarning(
-                    f"Column {column!r} has only {len(levels)} clusters. With fewer than {_FEW_CLUSTERS}, clustered "
+                    f"Column {column!r} has only {len(levels)} clusters. With fewer than {FEW_CLUSTERS}, clustered "
                     "intervals are usually too narrow. Cluster at a finer level if that is defensible."
                 )
             )
@@ -115,7 +120,9 @@ class Table:
 
     def groups(self, by: str | Sequence[str]) -> tuple[np.ndarray, pd.Index]:
         """Each row's group as a code, and the groups' sorted labels. Saved results then keep these columns."""
-        names = [by] if isinstance(by, str) else list(by)
+        names = [by] if isinstance(by, str) else list(dict.fromkeys(by))
+        if not names:
+            raise DataError("by= is empty. Name a column, or leave it out.")
         require_columns(self.frame, names)
         for name in names:
             present = self.frame[name].notna().to_numpy()

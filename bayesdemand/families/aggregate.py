@@ -11,8 +11,8 @@ import pandas as pd
 from bayesdemand.data.columns import finite_numbers, require
 from bayesdemand.data.design import Design, standardise
 from bayesdemand.data.formula import Formula
-from bayesdemand.data.table import Table
-from bayesdemand.errors import DataError, listing
+from bayesdemand.data.table import FEW_CLUSTERS, Table
+from bayesdemand.errors import DataError, InferenceWarning, listing
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.price import Price
 from bayesdemand.families.regression import Regression, dispersions_of
@@ -68,7 +68,7 @@ class AggregateLogLog(Model):
             raise DataError(f"Put the outcome's column on the left, not {outcome!r}: the model logs its group means.")
         y = table.numbers(outcome)
         require(frame, outcome, y >= 0, "is negative", "Amounts must be zero or more: correct or drop those rows.")
-        Price(price, logged=False).check(frame, [parsed])
+        table.cautions += Price(price, logged=False).check(frame, [parsed])
         self._design, self._price = Design(parsed, frame), price
         positions = self._design.positions(price)
         written = [self._design.terms[k].replace("`", "") for k in positions]
@@ -77,6 +77,9 @@ class AggregateLogLog(Model):
         self._position = int(positions[0])
 
         codes, labels = table.groups(group)
+        if len(labels) < FEW_CLUSTERS:
+            few = f"Column {group!r} has only {len(labels)} groups, so intervals are too narrow. Use finer groups."
+            table.cautions.append(InferenceWarning(few))
         weight = np.ones(len(frame)) if table.weights is None else table.weights
         means = group_sums(weight[:, None] * np.column_stack([y, self._columns(frame)]), codes)
         means /= np.bincount(codes, weight)[:, None]

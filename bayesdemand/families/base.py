@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemand.data.table import Table
+from bayesdemand.data.table import Table, private_copy
 from bayesdemand.errors import BayesDemandWarning, DataError, StorageError, suggestion, warn
 from bayesdemand.families import FAMILIES
 from bayesdemand.graph import Graph, Normal, Quantity, Rows
@@ -68,16 +68,21 @@ def _recording(init: Callable[..., None]) -> Callable[..., None]:
         self.cautions = []
         init(self, *args, **kwargs)
         self.graph.check_priors()
-        self.graph.identity = _identity(type(self).__name__, self.specification, self.table)
+        self.graph.identity = _identity(
+            type(self).__name__, self.specification, self.graph.parameter_names(), self.table
+        )
+        for caution in self.graph.cautions:
+            self.caution(caution)
         return None
 
     return wrapped
 
 
-def _identity(family: str, specification: dict[str, Any], table: Table) -> Callable[[], str]:
+def _identity(family: str, specification: dict[str, Any], parameters: list[str], table: Table) -> Callable[[], str]:
     @functools.cache
     def digest() -> str:
-        described = json.dumps([family, {**specification, "priors": None}], sort_keys=True)
+        # The parameters' names tell apart equal values under different types or orders of categories.
+        described = json.dumps([family, parameters, {**specification, "priors": None}], sort_keys=True)
         values = pd.util.hash_pandas_object(table.frame[table.columns], index=False).to_numpy()
         return hashlib.sha256(described.encode() + values.tobytes()).hexdigest()
 
@@ -167,8 +172,8 @@ class Model:
 
     @property
     def data(self) -> pd.DataFrame:
-        """The rows used."""
-        return self.table.frame
+        """A copy of the rows used."""
+        return private_copy(self.table.frame)
 
     @property
     def pymc(self) -> Any:

@@ -45,6 +45,17 @@ class Price:
                 f"The price column {self.column!r} is constant, so no response to price can be estimated. "
                 "Use data from several markets or periods."
             )
+        if self.logged and any(self.column in formula.regressors.logged for formula in formulas):
+            raise DataError(
+                f"log_price= says that {self.column!r} already holds logs, yet the formula takes its log. "
+                f"If it holds prices, name it with price={self.column!r}."
+            )
+        for formula in formulas:
+            if formula.outcome_usage.nonlinear:
+                raise DataError(
+                    f"The outcome {formula.outcome!r} is transformed, so its elasticity would not be that of demand. "
+                    "Put the amount itself on the left; the model takes logs where it needs them."
+                )
         if self.logged and values.max() > 50:
             raise DataError(
                 f"Column {self.column!r} reaches {values.max():g}, too large for a log price. Name it with price=."

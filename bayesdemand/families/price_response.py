@@ -107,7 +107,7 @@ class PriceResponse(Model):
             return np.reshape(scale, (-1, 1)) * price.levels(frame) + np.reshape(shift, (-1, 1))
 
         levels = self._demand.level_at(points, price.column, price.to_column(moved(points.frame)))
-        return population.mean(levels), price.extrapolation(self.data, moved(self.data))
+        return population.mean(levels), price.extrapolation(self.table.frame, moved(self.table.frame))
 
     def _finite_elasticity(self, name: str, increase: float | None, percent: float | None, by: By) -> Quantity:
         if (increase is None) == (percent is None) or not (increase or percent):
@@ -216,7 +216,7 @@ class PriceResponse(Model):
     def _widest_increase(self, up_to: float | None) -> float:
         if up_to is not None:
             return check_number("up_to", up_to, above=0)
-        return float(np.average(self._priced()[0].levels(self.data), weights=self.graph.rows.weights))
+        return float(np.average(self._priced()[0].levels(self.table.frame), weights=self.graph.rows.weights))
 
     def revenue_peak(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.design import INTERCEPT, check_rank, dependent_terms
-from bayesdemand.errors import DataError, listing
+from bayesdemand.errors import DataError, InferenceWarning, listing
 from bayesdemand.families.responses import RESPONSES, Binary, Linear, Lognormal
 from bayesdemand.families.totals import logit_total, normal_total
 from bayesdemand.graph import Graph, Likelihood, Quantity, Stage, data, index
@@ -94,6 +94,8 @@ class Regression:
         self.response = RESPONSES[family](y)
         if isinstance(self.response, Binary):
             self._check_single_terms(y)
+        else:
+            self._check_leverage(gram)
         self._add_parameters(gram)
         self.eta = self.predictor(self.matrix, [control.values for control in controls])
         if estimate:
@@ -141,7 +143,7 @@ class Regression:
                 expected=response.expected(eta, disconnected_grad(eta)),
                 expected_across=True,
                 dispersion=variance,
-                verify=self.check_separation if isinstance(response, Binary) else None,
+                verify=self._verify,
             )
         )
         loglik = self.stage.objective
@@ -152,7 +154,13 @@ class Regression:
             graph.add_stage(
                 Stage(self.dispersion_block.name, [self.dispersion_block], loglik, self.subset, solution=solution)
             )
-        graph.add_likelihood(Likelihood(self.name, loglik, self.subset, working=response.working, total=self._total()))
+        likelihood = Likelihood(self.name, loglik, self.subset, working=response.working, total=self._total())
+        if self.family == "poisson":
+            # The Poisson's curvature grows with the outcome's unit, and with it its pull against the priors.
+            y = response.y.get_value(borrow=True)
+            residuals = y - self.matrix @ np.linalg.lstsq(self.matrix, y)[0]
+            likelihood = replace(likelihood, terms=loglik * data(y.mean() / residuals.var()), untempered=loglik)
+        graph.add_likelihood(likelihood)
 
     def _total(self) -> TensorVariable | None:
         """A quick form of the summed log-likelihood, where there is one."""
@@ -213,6 +221,27 @@ class Regression:
         apart = (ones.min(axis=0) >= zeros.max(axis=0)) | (ones.max(axis=0) <= zeros.min(axis=0))
         if terms := [term for term, bad in zip(self.design.terms, apart, strict=True) if bad and term != INTERCEPT]:
             raise self._separated(terms)
+
+    def _check_leverage(self, gram: np.ndarray) -> None:
+        leverage = np.einsum("ij,ij->j", np.linalg.inv(gram) @ self.matrix.T, self.matrix.T) / len(self.matrix)
+        if leverage.max() > 0.99:
+            row = int(leverage.argmax())
+            pull = np.abs(np.linalg.solve(gram, self.matrix[row])) * [term != INTERCEPT for term in self.design.terms]
+            label = self.graph.rows.labels[row if self.subset is None else self.subset[row]]
+            self.graph.cautions.append(
+                InferenceWarning(
+                    f"Row {label} alone determines {self.design.terms[pull.argmax()]!r} in the {self.name} equation, so "
+                    "that term's robust standard error is far too small. Merge the category, or check the value."
+                )
+            )
+
+    def _verify(self, theta: np.ndarray, weights: np.ndarray) -> None:
+        present = (weights if self.subset is None else weights[self.subset]) > 0
+        if not present.all():
+            # A resample can miss a rare category altogether.
+            check_rank(self.matrix[present], self.design.terms)
+        if isinstance(self.response, Binary):
+            self.check_separation(theta, weights)
 
     def check_separation(self, theta: np.ndarray, weights: np.ndarray) -> None:
         """Under separation the rows that are still uncertain at the optimum cannot identify every term."""

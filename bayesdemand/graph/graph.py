@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.errors import DataError, listing, suggestion
+from bayesdemand.errors import BayesDemandWarning, DataError, listing, suggestion
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import data
 from bayesdemand.graph.parameters import Block, Normal
@@ -97,6 +97,8 @@ class Likelihood:
         The sum of `terms` under the sampling weights, in a form that the sampler evaluates faster.
     reported
         False leaves it out of ``fit.loglik``, as for a preliminary step.
+    untempered
+        The log-likelihood itself, if `terms` are divided by a dispersion to weigh rightly in the posterior.
     """
 
     name: str
@@ -106,6 +108,12 @@ class Likelihood:
     working: str | None = None
     total: TensorVariable | None = None
     reported: bool = True
+    untempered: TensorVariable | None = None
+
+    @property
+    def pointwise(self) -> TensorVariable:
+        """The terms of ``fit.loglik`` and of LOO."""
+        return self.terms if self.untempered is None else self.untempered
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +148,8 @@ class Graph:
         The length of each standard normal vector that only the sampler sees.
     recorded
         Functions of the latents that ``sample(latents=True)`` stores, with their labels by dimension.
+    cautions
+        Warnings about the data from the pieces that wrote the graph.
     identity
         Equal for two graphs built from the same specification and data.
     """
@@ -154,6 +164,7 @@ class Graph:
         self.outcomes: list[Outcome] = []
         self.latents: dict[TensorVariable, int] = {}
         self.recorded: dict[str, tuple[TensorVariable, Mapping[str, Sequence[Any]]]] = {}
+        self.cautions: list[BayesDemandWarning] = []
         self.identity: Callable[[], object] = lambda: id(self)
         # Inference keeps what it derives from this graph here.
         self.cache: dict[Any, Any] = {}
@@ -265,9 +276,11 @@ class Graph:
 
         return evaluate
 
-    def summed(self, likelihood: Likelihood) -> TensorVariable:
-        """The weighted sum of a likelihood's terms."""
-        return (self.rows.weight_of(likelihood.subset) * likelihood.terms).sum()
+    def summed(self, likelihood: Likelihood, pointwise: bool = False) -> TensorVariable:
+        """The weighted sum of a likelihood's `terms`, or of its `pointwise` ones."""
+        return (
+            self.rows.weight_of(likelihood.subset) * (likelihood.pointwise if pointwise else likelihood.terms)
+        ).sum()
 
     def working_reasons(self) -> list[str]:
         """Why the sampled likelihood is only a working one; empty if it is the true one."""

@@ -104,7 +104,7 @@ class Quantity:
         try:
             positions = np.arange(len(self))[self.index.get_loc(label)]
         except (KeyError, TypeError, pd.errors.InvalidIndexError):
-            if not isinstance(label, list):
+            if not isinstance(label, list) or not label:
                 raise DataError(f"{self.name!r} has no row {label!r}. Its rows: {listing(self.index)}.") from None
             return Quantity.stack([self[each] for each in label], self.name)
         positions = np.atleast_1d(positions)

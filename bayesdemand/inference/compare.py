@@ -109,15 +109,16 @@ def _stacked_errors(first: Rows, second: Rows, influences: list[np.ndarray]) -> 
 def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], *, level: float = 0.95) -> pd.DataFrame:
     """The first model's quantity minus the second's, allowing for their use of the same rows.
 
-    Two fits stack their influence functions, by cluster or group where either has them. Two bootstraps
-    with the same seed are paired replicate by replicate.
+    Two fits stack their influence functions, by cluster or group where either has them, so the error is
+    robust whatever their own covariance. Two bootstraps with the same seed are paired replicate by replicate.
 
     Returns
     -------
     pandas.DataFrame
         `estimate`, `std_error`, `conf_low` and `conf_high`.
     """
-    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in (first, second)):
+    pairs = (first, second)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Quantity) for pair in pairs):
         raise DataError("Call it as bd.difference((result_a, quantity_a), (result_b, quantity_b)).")
     (result_a, a), (result_b, b) = first, second
     index, rows_a, rows_b = align(a.index, b.index)

@@ -25,6 +25,7 @@ from bayesdemand.errors import (
 )
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.contract import Estimable
+from bayesdemand.graph.quantity import align
 from bayesdemand.inference import storage
 from bayesdemand.inference.bootstrap import Bootstrap, bootstrap
 from bayesdemand.inference.delta import Linearisation, linearise
@@ -127,7 +128,7 @@ class Fit(Result):
     def loglik(self) -> float:
         """The weighted log-likelihood; for least squares, that of normal errors."""
         graph = self.model.graph
-        totals = [graph.summed(part) for part in graph.likelihoods if part.reported]
+        totals = [graph.summed(part, pointwise=True) for part in graph.likelihoods if part.reported]
         return float(sum(graph.function(totals)(self.theta)))
 
     def _linearise(self, quantity: Quantity) -> Linearisation:
@@ -195,6 +196,8 @@ class Fit(Result):
     def wald(self, quantity: Quantity, value: ArrayLike = 0.0) -> WaldTest:
         """Test that every entry of the quantity equals `value`. Redundant entries count once."""
         line = self._linearise(quantity)
+        if isinstance(value, pd.Series):
+            value = value.to_numpy()[align(quantity.index, value.index)[2]]
         if np.size(value) not in (1, len(quantity)):
             raise DataError(f"value must be one number or {len(quantity)}, one per row of {quantity.name}.")
         loadings, joint = self._error_terms(line)

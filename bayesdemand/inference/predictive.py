@@ -58,11 +58,11 @@ def prior_predictive(graph: Graph, draws: int, seed: int) -> xr.DataTree:
 
 def pointwise_log_likelihood(graph: Graph, thetas: np.ndarray) -> xr.Dataset:
     """Each row's weighted log-likelihood, summed over all parts, so that LOO leaves out whole rows."""
-    evaluate = graph.function([part.terms for part in graph.likelihoods])
+    evaluate = graph.function([part.pointwise for part in graph.likelihoods])
     values = np.zeros((*thetas.shape[:2], graph.rows.size))
     for draw in np.ndindex(thetas.shape[:2]):
         for part, terms in zip(graph.likelihoods, evaluate(thetas[draw]), strict=True):
             values[draw][slice(None) if part.subset is None else part.subset] += terms
     values *= graph.rows.weights
-    name = variable_name(graph.outcomes[-1].name if graph.outcomes else "outcome")
+    name = variable_name(graph.outcomes[0].name if len(graph.outcomes) == 1 else "joint")
     return xr.Dataset({name: (("chain", "draw", "row"), values)})

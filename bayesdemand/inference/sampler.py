@@ -29,32 +29,34 @@ _IMPORTANCE_DRAWS = 1000
 _FAR_FROM_THE_FIT = 2.0
 
 
-def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
+def _matrix_power(matrix: np.ndarray, power: float, floor: float = 1e-12) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, 1e-12 if power < 0 else 0.0) ** power @ vectors.T
-
-
-def sandwich_adjusted(thetas: np.ndarray, root: np.ndarray, sandwich: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Rescale draws about their mean to the covariance ``inv(inv(sandwich) + prior)``.
-
-    That is the sandwich itself under weak priors, and it keeps what an informative prior adds. The roots
-    are symmetric in whitened coordinates, so each draw moves as little as it can.
-    """
-    flat = thetas.reshape(-1, len(root))
-    centre, unroot = flat.mean(axis=0), np.linalg.inv(root)
-    whitened = (flat - centre) @ unroot.T
-    sandwich, prior = unroot @ sandwich @ unroot.T, root.T @ prior @ root
-    target = np.linalg.solve(np.eye(len(root)) + sandwich @ prior, sandwich)
-    # Too few draws cannot estimate their own covariance; the curvature says that it is the identity.
-    if len(flat) > 4 * len(root):
-        whitened = whitened @ _matrix_power(np.atleast_2d(np.cov(whitened.T)), -0.5)
-    return (centre + whitened @ _matrix_power((target + target.T) / 2, 0.5) @ root.T).reshape(thetas.shape)
+    return vectors * np.maximum(values, floor if power < 0 else 0.0) ** power @ vectors.T
 
 
 def rescaled(fit: Fit, thetas: np.ndarray) -> np.ndarray:
-    """Raw draws of the fit's model after the sandwich adjustment."""
-    joint, mode, root = _approximation(fit)
-    return sandwich_adjusted(thetas, root, fit.equations.covariance(), joint.prior_information(mode))
+    """Raw draws, moved to the posterior of a likelihood whose covariance is the sandwich V.
+
+    With P the priors' precision, the covariance becomes ``inv(inv(V) + P)``. Under weak priors that is V and
+    the centre stays. An informative prior is weighed against V, not against the working likelihood, so it
+    moves the centre as far as it narrows the spread. The roots are symmetric in whitened coordinates, so each
+    draw moves as little as it can.
+    """
+    graph, (joint, mode, root) = fit.model.graph, _approximation(fit)
+    flat, identity, unroot = thetas.reshape(-1, len(root)), np.eye(len(root)), np.linalg.inv(root)
+    centre = flat.mean(axis=0)
+    whitened = (flat - centre) @ unroot.T
+    # Too few draws cannot estimate their own covariance; the curvature says that it is the identity.
+    if len(flat) > 4 * len(root):
+        whitened = whitened @ _matrix_power(np.atleast_2d(np.cov(whitened.T)), -0.5)
+    sandwich, prior = unroot @ fit.equations.covariance() @ unroot.T, root.T @ joint.prior_information(mode) @ root
+    target = np.linalg.solve(identity + sandwich @ prior, sandwich)
+
+    # Undo the prior's pull on the working likelihood, then apply it against the sandwich.
+    pull = root.T @ ((graph.stacked("prior_mean") - mode) / graph.stacked("prior_sd") ** 2)
+    unpulled = -_matrix_power(identity - prior, -1.0, floor=1e-3) @ pull
+    shift = unpulled + target @ (pull - prior @ unpulled)
+    return (centre + (shift + whitened @ _matrix_power((target + target.T) / 2, 0.5)) @ root.T).reshape(thetas.shape)
 
 
 def _approximation(fit: Fit) -> tuple[JointPosterior, np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ def shape_of(index: pd.Index) -> Shape:
         return "single"
     if curve_level(index) is not None:
         return "curve"
-    if index.nlevels == 2:
+    if index.nlevels == 2 and index.names[1] == "price":
         rows, columns = index.unique(level=0), index.unique(level=1)
         if len(rows) == len(columns) > 1 and len(index) == len(rows) ** 2 and set(rows) == set(columns):
             return "matrix"

@@ -165,3 +165,12 @@ def test_laplace_approximates_nuts_and_warns_where_it_cannot(frame, model, post)
 def test_bad_settings_are_refused_at_once(model, options):
     with pytest.raises(bd.DataError):
         model.sample(**options)
+
+
+def test_an_informative_prior_is_weighed_against_the_sandwich(frame, model):
+    fit, copies = model.fit().coefficients().loc["amount", "price"], frame.loc[frame.index.repeat(9)].reset_index()
+    priors = {"amount:price": bd.Normal(fit.estimate + 4 * fit.std_error, fit.std_error)}
+    post = bd.TwoPart(FORMULA, copies, price="price", cluster="index", priors=priors).sample(seed=1, method="laplace")
+    found = post.coefficients().loc["amount", "price"]
+    assert found.estimate == pytest.approx(fit.estimate + 2 * fit.std_error, abs=0.1 * fit.std_error)
+    assert found.std_error == pytest.approx(fit.std_error / np.sqrt(2), rel=0.02)

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import bayesdemand as bd
+from bayesdemand.data.design import Design
+from bayesdemand.data.formula import Formula
 
 FORMULA = "quantity ~ price + income"
 GOOD = bd.TwoPart.simulate(400, seed=2)
@@ -54,6 +56,12 @@ def coefficients(formula=FORMULA, frame=GOOD, **options):
         (FORMULA, {}, {"amount": "lognormel"}, "Did you mean 'lognormal'"),
         (FORMULA, {}, {"priors": {"amount:prise": (0, 1)}}, "Did you mean 'amount:price'"),
         (FORMULA, {}, {"priors": {"amount": (0, -1)}}, "sd must be above 0"),
+        (FORMULA + " + price^2", {}, {}, r"write I.price \*\* 2"),
+        ("quantity ~ 2:price", {}, {}, "multiplies by a number"),
+        (FORMULA + " + scale(`a b`) + a_b", {"a b": GOOD.index, "a_b": GOOD.index % 3}, {}, "cannot tell"),
+        (FORMULA + " + C(flat)", {"flat": 1}, {}, "'C.flat.' is constant"),
+        ("quantity ~ np.log(price)", {}, {"price": None, "log_price": "price"}, "already holds logs"),
+        ("np.log1p(quantity) ~ price", {}, {}, "is transformed"),
         ("price + income", {}, {}, "needs one outcome"),
         ("quantity ~ price +* income(", {}, {}, "Cannot read the formula"),
         ("quantity ~ price + quantity", {}, {}, "both sides"),
@@ -158,3 +166,62 @@ def test_prediction_on_one_category_uses_the_fitted_coding():
 def test_a_column_computed_from_the_price_warns(made):
     with pytest.warns(bd.DataWarning, match="'made' seems computed from the price"):
         coefficients(FORMULA + " + made", GOOD.assign(made=made))
+
+
+def test_a_column_may_share_its_name_with_a_coding():
+    frame = GOOD.assign(Treatment=GOOD.index % 3, arm=GOOD.index % 3)
+    np.testing.assert_allclose(
+        *(coefficients(f"{FORMULA} + {t}", frame) for t in ("C(Treatment)", "C(arm, Treatment(0))"))
+    )
+
+
+@pytest.mark.parametrize(("term", "kind", "new"), [("k", "category", int), ("C(k)", bool, int), ("C(k)", int, bool)])
+def test_prediction_reads_a_category_in_any_type(term, kind, new):
+    frame = GOOD.assign(k=(GOOD.income > 0).astype(int))
+    fit = bd.TwoPart(f"quantity ~ price + {term}", frame.astype({"k": kind}), price="price").fit()
+    np.testing.assert_allclose(fit.predict(frame.astype({"k": new})), fit.predict())
+
+
+def test_editing_the_models_data_changes_nothing():
+    model = bd.TwoPart(FORMULA, GOOD, price="price")
+    before, edited = model.fit().value(model.elasticity()).item(), model.data
+    edited["price"] *= 1.5
+    assert model.fit().value(model.elasticity()).item() == before
+
+
+def test_a_quantity_does_not_pass_to_a_model_with_another_base_category():
+    codes = GOOD.index % 2
+    a, b = (
+        bd.TwoPart(FORMULA + " + g", GOOD.assign(g=pd.Categorical(codes, order)), price="price")
+        for order in ([0, 1], [1, 0])
+    )
+    with pytest.raises(bd.DataError, match="another model"):
+        b.fit().estimate(a.demand(2.0))
+
+
+def test_the_derivative_of_a_term_that_bends_near_zero():
+    wealth = np.where(GOOD.index % 10, 1e5 * GOOD.price**4, 0.0)
+    design = Design(Formula("quantity ~ np.log1p(wealth)"), frame := GOOD.assign(wealth=wealth))
+    np.testing.assert_allclose(design.slope(frame, "wealth")[:, 0] * design.scale[1], 1 / (1 + wealth), rtol=1e-6)
+    with pytest.raises(bd.DataError, match="no finite derivative by 'wealth'"):
+        Design(Formula("quantity ~ np.sqrt(wealth)"), frame).slope(frame, "wealth")
+
+
+def test_a_spline_in_price_takes_a_tax():
+    model = bd.TwoPart("quantity ~ bs(price, df=4)", GOOD, price="price")
+    assert model.fit().value(model.arc_elasticity(1e-5)).item() == pytest.approx(
+        model.fit().value(model.elasticity()).item(), rel=1e-3
+    )
+
+
+def test_a_category_with_one_buyer_warns_and_resamples_without_it_fail():
+    rare = GOOD.assign(rare=(GOOD.index == BUYS.idxmax()) * 1)
+    with pytest.warns(bd.InferenceWarning, match="alone determines 'rare'"):
+        model = bd.TwoPart(FORMULA + " + rare", rare, price="price", participation_formula="price")
+    with pytest.warns(bd.ConvergenceWarning):
+        assert 20 < model.fit().bootstrap(100, seed=1).failed < 55
+
+
+def test_few_groups_warn():
+    with pytest.warns(bd.InferenceWarning, match="only 5 groups"):
+        bd.AggregateLogLog("quantity ~ price", bd.AggregateLogLog.simulate(5, seed=1), price="price", group="market")
