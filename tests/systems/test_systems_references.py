@@ -53,8 +53,9 @@ def test_quaidsce_matches_stata(public_data, reference, started):
     model = bd.TwoStepAIDS(
         public_data("quaidsce_20k.dta"), **BENCHMARK, method="ifgnls", stata_compatible=True, search="none", start=start
     )
-    with pytest.warns(bd.InferenceWarning, match="ill-conditioned"):
+    with pytest.warns(bd.InferenceWarning, match="ill-conditioned|Ray's scale") as caught:
         fit = model.fit()
+    assert len(caught) == 2
     assert fit.loglik == pytest.approx(217406.98, abs=0.5)
     assert ((fit.value(model.coefficients()).loc[stata.index] - stata.estimate) / stata.std_error).abs().max() < 0.05
 
