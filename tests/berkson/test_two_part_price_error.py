@@ -45,7 +45,7 @@ def test_the_likelihood_integrates_one_price_through_both_parts(small, link, fam
 
 @pytest.mark.parametrize("amount", ["lognormal", "exponential", "gamma"])
 def test_the_correction_recovers_what_ignoring_the_error_misses(amount):
-    frame = simulated(6000, family="gamma" if amount == "gamma" else "lognormal")
+    frame = simulated(8000, family="gamma" if amount == "gamma" else "lognormal")
     naive, corrected = (
         bd.TwoPart(FORMULA, frame, price="price", amount=amount, price_error_sd=sd).fit().coefficients()
         for sd in (None, SD)

@@ -186,7 +186,7 @@ class QuantileDemand(Model):
             cautions = (
                 ExtrapolationWarning(
                     f"Compensation for this price change takes income outside the range of the data, {seen.min():,.6g} "
-                    f"to {seen.max():,.6g}. There the result rests on the functional form. Ask for a more central income."
+                    f"to {seen.max():,.6g}. There the result rests on the functional form. Use a more central income."
                 ),
             )
         rise, demand, exists = self._compensated(prices, points)

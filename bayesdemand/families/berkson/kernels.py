@@ -16,7 +16,7 @@ MARGIN = 2.0
 # as a divergence, every trajectory that grazes a constraint and that the wall is about to turn back.
 OUTSIDE = -750.0
 # Below this share of its marginal value, a row's likelihood enters through the tangent of the log.
-FLOOR = 1e-3
+FLOOR = 1e-2
 
 
 def _walls(left: np.ndarray, right: np.ndarray, offset: np.ndarray, steepness: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -140,7 +140,7 @@ class BerksonDemand(Checked):
         else:
             censored = tails == "censor" and self._trimmed > 0
             self._form = Sieve(self.graph, households, error_scale_sd, self._region, degrees, (low, high), censored)
-            self.sampler_defaults = SamplerDefaults(draws=1000, tune=300, target_accept=0.8)
+            self.sampler_defaults = SamplerDefaults(draws=500, tune=200, target_accept=0.88)
             if (tied := np.unique(households.quantity, return_counts=True)[1].max() / len(households)) > _MOST_TIED:
                 cautions.append(
                     DataWarning(

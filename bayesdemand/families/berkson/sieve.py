@@ -23,10 +23,12 @@ from bayesdemand.families.berkson.basis import Axis, distribution_basis, powers,
 from bayesdemand.families.berkson.form import Form
 from bayesdemand.families.berkson.households import Households, Range
 from bayesdemand.families.berkson.kernels import floored_log, log_total, together, wall
+from bayesdemand.families.price_error import even_nodes
 from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity, Stage, data, index
 
-# The constraints cover prices this many error s.d.s beyond each recorded one.
-_ERROR_REACH = 2.5
+# The share of the prices paid that may lie beyond each end of the constraints. Every further stretch asks
+# more of a low-degree polynomial, and biases it where the data are.
+_UNCOVERED = 0.005
 # The smoothness prior: the s.d. of a parameter falls by this factor per degree in price or income.
 _PRIOR_DECAY = 0.5
 # A wall's width, as a share of the rough posterior s.d. of its constraint.
@@ -67,7 +69,7 @@ def _check_degrees(degrees: Sequence[int], households: Households) -> None:
         if (distinct := len(np.unique(getattr(households, role)))) <= degree:
             raise DataError(
                 f"Column {households.columns[role]!r} has {distinct} distinct values among the rows used, too few for "
-                f"degree {degree} in {role}, which needs {degree + 1}. Lower that entry of degrees, or use form='loglog'."
+                f"degree {degree} in {role}, which needs {degree + 1}. Lower that degree, or use form='loglog'."
             )
     terms = int(np.prod(np.add(degrees, 1)))
     if len(households) < 2 * terms:
@@ -77,6 +79,15 @@ def _check_degrees(degrees: Sequence[int], households: Households) -> None:
         )
     if terms * np.prod(4 * np.array(degrees) + 5) > _MOST_CELLS:
         raise DataError(f"degrees={tuple(degrees)} needs more constraints than fit in memory. Lower the degrees.")
+
+
+def _prices_paid(recorded: np.ndarray, sds: np.ndarray) -> Range:
+    """A range that holds nearly all log prices paid, and one s.d. about every recorded one."""
+    nodes, weights = even_nodes(41, 4.0)
+    paid = recorded[:, None] + sds[:, None] * nodes
+    shares, weights = [_UNCOVERED, 1 - _UNCOVERED], np.broadcast_to(weights, paid.shape)
+    low, high = np.quantile(paid, shares, weights=weights, method="inverted_cdf")
+    return min(low, (recorded - sds).min()), max(high, (recorded + sds).max())
 
 
 class Sieve(Form):
@@ -95,9 +106,8 @@ class Sieve(Form):
         super().__init__(graph, households, scale_sd)
         self._quantities = np.clip(households.quantity, *bounds)
         _check_degrees(degrees, replace(households, quantity=self._quantities))
-        reach = _ERROR_REACH * households.error_sd * np.exp(scale_sd or 0.0)
         self.limits = {
-            "price": ((households.price - reach).min(), (households.price + reach).max()),
+            "price": _prices_paid(households.price, households.error_sd * np.exp(scale_sd or 0.0)),
             "income": (households.income.min(), households.income.max()),
         }
         self._price, self._income = Axis(*self.limits["price"], degrees[0]), Axis(*self.limits["income"], degrees[1])
