@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from bayesdemand.graph import Quantity, data
 from bayesdemand.inference.coefficient_map import CoefficientMap
 from bayesdemand.inference.fit import Fit
 
-At = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
+At: TypeAlias = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
 By = str | Sequence[str] | None
 _NO_SHARE = "The predicted share is not positive there, or 1 + rho'z is not. Evaluate nearer to the data."
 # Below this fraction of its mean, Ray's scale lets a few households drive rho.

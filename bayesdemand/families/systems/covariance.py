@@ -38,7 +38,7 @@ class ErrorCovariance:
             )
         self._root, (rows, columns) = np.linalg.cholesky(start), np.tril_indices(size)
         self._cells, self._diagonal = rows * size + columns, rows == columns
-        self._pairs = [f"{labels[i]}:{labels[j]}" for i, j in zip(rows, columns, strict=True)]
+        self._pairs = [f"{labels[i]}:{labels[j]}" for i, j in zip(rows.tolist(), columns.tolist(), strict=True)]
         self.block = graph.parameters(f"{name}_factor", self._pairs, prior_sd=2.0)
         place = np.zeros((size, size), dtype=int)
         place[rows, columns] = np.arange(len(rows))

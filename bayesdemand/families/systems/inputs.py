@@ -157,7 +157,7 @@ class Inputs:
         """The rows of `frame`. Columns that it lacks take the values of the one-row `default`, if given."""
 
         def block(columns: Sequence[str], field: str, read: object) -> np.ndarray:
-            parts = [np.empty((len(frame), 0))]
+            parts: list[np.ndarray] = [np.empty((len(frame), 0))]
             for k, name in enumerate(columns):
                 if default is not None and name not in frame:
                     parts.append(np.full(len(frame), np.ravel(getattr(default, field))[k]))

@@ -21,7 +21,7 @@ from bayesdemand.inference.fit import Fit
 _WEAK = 10.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class StandardColumns:
     """An intercept and the columns that vary, centred and scaled."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph import data, index
 
-Values = np.ndarray | TensorVariable
+Values: TypeAlias = np.ndarray | TensorVariable
 
 
 @dataclass(frozen=True, eq=False)
