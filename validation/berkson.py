@@ -75,4 +75,4 @@ def rejection_rates(datasets: int = 500, endogeneity: float = 0.0) -> pd.Series:
 
 
 if __name__ == "__main__":
-    print(pd.DataFrame({"true null": rejection_rates(), "endogeneity 0.3": rejection_rates(100, 0.3)}))
+    print(pd.DataFrame({"true null": rejection_rates(), "endogeneity 0.3": rejection_rates(40, 0.3)}))
