@@ -156,9 +156,8 @@ def _refuse_misreadings(text: str, terms: list[formulaic.parser.types.Term], col
     tokens = list(tokenize(text))
     for base, operator in itertools.pairwise(tokens):
         if operator.token in ("**", "^") and base.kind is not None and base.kind.value in ("name", "python"):
-            raise DataError(
-                f"In a formula, {base.token}{operator.token}2 is just {base.token}. For a power write I({base.token} ** 2)."
-            )
+            name = base.token
+            raise DataError(f"In a formula, {name}{operator.token}2 is just {name}. For a power write I({name} ** 2).")
     for term in terms:
         if len(term.factors) > 1 and any(factor.eval_method.value == "literal" for factor in term.factors):
             raise DataError(f"The formula term {str(term)!r} multiplies by a number. Write that as I(2 * x).")

@@ -230,8 +230,8 @@ class Regression:
             label = self.graph.rows.labels[row if self.subset is None else self.subset[row]]
             self.graph.cautions.append(
                 InferenceWarning(
-                    f"Row {label} alone determines {self.design.terms[pull.argmax()]!r} in the {self.name} equation, so "
-                    "that term's robust standard error is far too small. Merge the category, or check the value."
+                    f"Row {label} alone determines {self.design.terms[pull.argmax()]!r} in the {self.name} equation, "
+                    "so that term's robust standard error is far too small. Merge the category, or check the value."
                 )
             )
 
