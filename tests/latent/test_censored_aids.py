@@ -74,8 +74,8 @@ def test_a_quadratic_translog_system_is_recovered_through_the_zeros():
         assert ((found.loc[name].estimate - values) / found.loc[name].std_error).abs().max() < 3
 
 
-def test_the_order_of_the_goods_does_not_matter(frame, fit):
-    other = build(frame, shares=GOODS[::-1], prices=PRICES[::-1]).fit()
+def test_the_order_of_the_goods_and_the_start_do_not_matter(frame, fit):
+    other = build(frame, shares=GOODS[::-1], prices=PRICES[::-1], start={"beta:w1": 0.2}).fit()
     assert other.loglik == pytest.approx(fit.loglik, abs=1e-6)
     first, second = (each.estimate(each.model.price_elasticities()) for each in (fit, other))
     assert ((second.estimate - first.estimate) / first.std_error).abs().max() < 0.1
@@ -163,7 +163,7 @@ def test_too_few_points_are_reported():
 
 def test_the_posterior_agrees_with_the_fit_and_stores_latents_on_request(frame):
     model = build(frame[:400])
-    post = model.sample(400, seed=1, latents=True, progress=False)
+    post = model.sample(seed=1, latents=True, progress=False)
     drawn, fitted = post.coefficients(), post.fit.coefficients()
     assert ((drawn.estimate - fitted.estimate) / fitted.std_error).abs().max() < 0.3
     np.testing.assert_allclose(drawn.std_error, model.fit("classical").coefficients().std_error, rtol=0.15)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import pandas as pd
@@ -32,7 +32,8 @@ class CensoredAIDS(LatentSystem):
     seed
         Fixes those points.
 
-    The other parameters are those of `AIDS`.
+    The other parameters are those of `AIDS`. Scaled and quadratic systems try several starts, keep the best
+    optimum, and warn if the starts disagree.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class CensoredAIDS(LatentSystem):
         homogeneity: bool = True,
         symmetry: bool = True,
         instruments: Sequence[str] | None = None,
+        start: Mapping[str, float] | None = None,
         points: int = 32,
         seed: int = 0,
         weights: str | None = None,
@@ -68,6 +70,7 @@ class CensoredAIDS(LatentSystem):
         for caution in check_buyers(self.goods, sample.shares, sample.demographics, inputs.demographics):
             self.caution(caution)
         function = self.add_share_function(form)
+        self.start_from(start)
         self._errors = ErrorCovariance(self.graph, self.goods[:-1], function.start_covariance)
         self.latent_covariance = with_last_good(self._errors.matrix, len(self.goods))
         self.add_likelihood(function(sample), self.latent_covariance, [*function.blocks, self._errors.block])

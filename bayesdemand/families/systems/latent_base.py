@@ -105,9 +105,10 @@ class LatentSystem(DemandSystem):
             given, labels = density.given(mean, covariance, normals), {"row": range(len(shares)), "good": self.goods}
             graph.recorded["latent_share"] = (density.latent_shares(mean, covariance, normals), labels)
         if density.latents > _MANY_LATENTS:
-            # Such a posterior is close to normal, so draws are almost independent, and longer steps halve their
-            # cost. More parameters need more draws to keep the largest R-hat down.
-            self.sampler_defaults = SamplerDefaults(500 + graph.size, tune=80, chains=2, target_accept=0.7, max_depth=5)
+            # Such a posterior is close to normal, and these depths take a trajectory about half way round it.
+            # Longer ones cost more, and mix the tails worse.
+            depth = 4 if density.latents < 5 * _MANY_LATENTS else 5
+            self.sampler_defaults = replace(self.sampler_defaults, tune=80, max_depth=depth)
         own = function.form.index in ("stone", "tornqvist")
         working = "a price index that uses the household's own shares" if own else None
         graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working))
