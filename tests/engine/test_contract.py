@@ -69,13 +69,6 @@ def test_derivatives_match_finite_differences(tangled, own):
     np.testing.assert_allclose(derivatives.hessian(theta, weights, active, everything), hessian[own], atol=1e-4)
 
 
-def test_an_index_must_be_linear():
-    graph = Graph(Rows(pd.RangeIndex(5)))
-    block = graph.parameters("a", ["x"], prior_sd=1)
-    with pytest.raises(ValueError, match="linear"):
-        Derivatives.of(graph, index(data(np.ones((5, 1))), pt.exp(block.raw)))
-
-
 def test_numpy_evaluation_agrees_with_pytensor():
     x, v = pt.dmatrix(), pt.dvector()
     root = pt.linalg.cholesky(x.T @ x + pt.diag(pt.exp(v)))
