@@ -52,7 +52,7 @@ def with_last_good(covariance: TensorVariable, goods: int) -> TensorVariable:
 def covariance_rows(graph: Graph, name: str, goods: Sequence[str], matrix: TensorVariable) -> Quantity:
     """The lower triangle of a covariance between all goods, indexed like the coefficients."""
     rows, columns = np.tril_indices(len(goods))
-    pairs = [f"{goods[i]}:{goods[j]}" for i, j in zip(rows, columns, strict=True)]
+    pairs = [f"{goods[i]}:{goods[j]}" for i, j in zip(rows.tolist(), columns.tolist(), strict=True)]
     return labelled(graph, name, pairs, matrix.ravel()[data(rows * len(goods) + columns)])
 
 
@@ -206,7 +206,7 @@ class LatentSystem(DemandSystem):
         if not variables:
             raise DataError("The model has no demographics. Name some with demographics=.")
         sample = np.hstack([self.households.demographics, self.households.extras])[:, : len(variables)]
-        binary, quality = np.isin(sample, (0, 1)).all(axis=0), self.quality_slopes()
+        binary, quality = np.asarray(np.isin(sample, (0, 1)).all(axis=0)), self.quality_slopes()
         if kind == "quality":
             if quality is None:
                 raise DataError("Prices are given in this model, so quality does not respond. Use bd.UnitValueAIDS.")
