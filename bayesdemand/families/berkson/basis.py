@@ -73,7 +73,10 @@ def distribution_basis(degree: int, tails: bool) -> tuple[np.ndarray, np.ndarray
     -------
     uniform, shapes, and the names of the shapes.
     """
-    series = {f"shape{k}": Legendre.basis(k).integ(lbnd=-1).convert(kind=Chebyshev).coef / 2 for k in range(1, degree)}
+    series = {
+        f"shape{k}": np.array(Legendre.basis(k).integ(lbnd=-1).convert(kind=Chebyshev).coef, dtype=float) / 2
+        for k in range(1, degree)
+    }
     if tails:
         series |= {"below": np.array([0.5, -0.5]), "above": np.array([-0.5, -0.5])}
     shapes = np.column_stack([np.pad(each, (0, degree + 1 - len(each))) for each in series.values()])

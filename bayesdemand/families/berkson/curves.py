@@ -70,7 +70,8 @@ class QuantileDemand(Model):
         if given is not None:
             values = number_list(name or role, given)
         elif role == "price":
-            values = np.linspace(*self._percentiles(role, [0.05, 0.95]), 17)
+            low, high = self._percentiles(role, [0.05, 0.95])
+            values = np.linspace(low, high, 17)
         else:
             values = self._percentiles(role, 0.5)
         if values.min() <= 0:
@@ -135,7 +136,9 @@ class QuantileDemand(Model):
         if prices[0] == prices[1]:
             raise DataError("price_from and price_to are equal. Give the prices before and after the tax.")
         levels = {"income": incomes, "quantile": self._quantiles(quantile)}
-        listed = {name: levels[name] for name, given in (("income", income), ("quantile", quantile)) if np.ndim(given)}
+        listed = {
+            name: levels[name] for name, given in (("income", income), ("quantile", quantile)) if np.asarray(given).ndim
+        }
         return prices, _table(levels), listed, cautions + more
 
     def _compensated(

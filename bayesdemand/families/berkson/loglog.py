@@ -25,7 +25,7 @@ _PRICE, _INCOME = 1, 2
 _WALL_WIDTH = 0.05
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Columns:
     terms: list[str]
     matrix: np.ndarray
