@@ -34,8 +34,9 @@ def measure_here(family: str, name: str) -> None:
     print(json.dumps({**figures, "peak GB": peak / 1e9}, default=float))
 
 
-def measure(family: str, name: str, cache: str) -> str:
-    environment = {**os.environ, "PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+def measure(family: str, name: str, cache: str | None) -> str:
+    own_cache = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache} if cache else {}
+    environment = {**os.environ, **own_cache}
     command = [sys.executable, "-m", "benchmarks", "--here", family, name]
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=False)
     if done.returncode:
@@ -48,6 +49,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"cases or families ({', '.join(FAMILIES)}); default: all")
     parser.add_argument("--here", action="store_true", help="run FAMILY CASE once, in this process and its cache")
+    parser.add_argument("--warm", action="store_true", help="run each case once, in your own compilation cache")
     options = parser.parse_args()
     if options.here:
         measure_here(*options.names)
@@ -60,8 +62,10 @@ def main() -> None:
             if options.names and not {family, name} & set(options.names):
                 continue
             with tempfile.TemporaryDirectory() as cache:
-                for state in [""] if hasattr(case, "once") else ["cold", "cached"]:
-                    lines.append(f"| {name} | {state} | {measure(family, name, cache)} |")
+                # A case that runs once is not about compilation, so it may use what is already compiled.
+                runs = {"own": None} if options.warm or hasattr(case, "once") else {"cold": cache, "cached": cache}
+                for state, folder in runs.items():
+                    lines.append(f"| {name} | {state} | {measure(family, name, folder)} |")
                     print(lines[-1], flush=True)
     if not lines or any("FAILED" in line for line in lines):
         sys.exit("A case failed." if lines else f"No case or family is named {' or '.join(options.names)}.")

@@ -13,7 +13,7 @@ from bayesdemand.data.formula import Formula
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, ExtrapolationWarning, listing
 
 # Any rise takes the dearest rows past the observed range; it matters once this share of rows is outside.
-_MOST_OUTSIDE = 0.25
+MOST_OUTSIDE = 0.25
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Price:
         """A warning if some scenario, a row of `prices`, lies largely outside the prices in `frame`."""
         seen = self.levels(frame)
         outside = ((prices < seen.min() * (1 - 1e-9)) | (prices > seen.max() * (1 + 1e-9))).mean(axis=-1)
-        if outside.max() <= _MOST_OUTSIDE:
+        if outside.max() <= MOST_OUTSIDE:
             return ()
         return (
             ExtrapolationWarning(

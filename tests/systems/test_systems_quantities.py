@@ -1,6 +1,7 @@
 """The systems' quantities against theory, finite differences and the simulators' truth."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,8 @@ def shares_of(system, frame):
 
 
 def predicted(fit, frame):
-    return fit.value(fit.model.prediction(frame)).to_numpy().reshape(-1, 4)
+    # A step from the dearest row leaves the sample's range.
+    return fit.value(replace(fit.model.prediction(frame), cautions=())).to_numpy().reshape(-1, 4)
 
 
 def test_the_truth_is_recovered(quaids):
@@ -90,6 +92,7 @@ def test_two_step_expectation_is_shonkwiler_and_yens(two_step):
     design = np.column_stack([np.ones(50), np.log(frame[[*PRICES, "expenditure"]]), frame[["z1", "z2"]]])
     index = design @ values["probit"].to_numpy().reshape(3, -1).T
     shifted = frame.assign(expenditure=frame.expenditure * np.exp(3 - two_step.model.share_function.alpha0))
+    shifted[PRICES] /= np.exp(np.log(two_step.model.data[PRICES]).mean())
     expected = shares_of(estimated(two_step), shifted)
     expected[:, 1:] = norm.cdf(index) * expected[:, 1:] + values["delta"].to_numpy() * norm.pdf(index)
     np.testing.assert_allclose(predicted(two_step, frame), expected, atol=1e-12)
@@ -125,7 +128,11 @@ def test_a_tax_moves_quantities_and_raises_revenue(two_step):
     before, after = (frame.expenditure.to_numpy() @ predicted(two_step, each) / 3000 for each in (frame, taxed))
     after /= [1, 1.1, 1.05, 1]
     np.testing.assert_allclose(two_step.value(model.tax_quantity_change(tax, pass_through=0.5)), after / before - 1)
-    assert two_step.value(model.tax_revenue(tax, pass_through=0.5)).item() == pytest.approx(after @ [0, 0.2, 0.1, 0])
+    # The tax falls on the producer's price, which drops when half of it is absorbed.
+    rates = np.array([0, 0.2, 0.1, 0])
+    assert two_step.value(model.tax_revenue(tax, pass_through=0.5)).item() == pytest.approx(
+        after @ (rates * (1 + rates / 2) / (1 + rates))
+    )
 
 
 def test_compensating_variation_integrates_shephards_lemma(quaids):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemand.data.columns import finite_numbers
-from bayesdemand.errors import ConvergenceWarning, DataError, check_number, check_option, warn
+from bayesdemand.errors import ConvergenceWarning, DataError, check_number, check_option, suggestion, warn
 from bayesdemand.families.base import rebuild
 from bayesdemand.families.berkson.curves import QuantileDemand
 from bayesdemand.families.berkson.exogeneity import KernelTest
@@ -38,6 +38,11 @@ class Checked(QuantileDemand):
     def _instrument_values(self, households: Households, instrument: str) -> np.ndarray:
         if instrument in households.columns.values():
             raise DataError(f"The instrument {instrument!r} is already in the model. Use a column that shifts costs.")
+        if instrument not in households.frame:
+            raise DataError(
+                f"The instrument {instrument!r} is not in the data.{suggestion(instrument, households.frame.columns)} "
+                "A saved result keeps it only if the model was given instrument=, or save() was given columns=."
+            )
         values = finite_numbers(households.frame, instrument)
         if np.ptp(values) == 0:
             raise DataError(f"The instrument {instrument!r} is constant. Use a column that varies with the price.")

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayesdemand.data.columns import finite_numbers
+from bayesdemand.data.columns import finite_numbers, rows_text
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_number, check_option, listing
@@ -25,6 +25,44 @@ from bayesdemand.inference.fit import Fit
 
 # A density cannot describe a quantity that has more than this share of its rows at one value.
 _MOST_TIED = 0.1
+_MOST_CODED = 0.015
+
+
+def _ties(households: Households, low: float, high: float) -> list[BayesDemandWarning]:
+    """Warn of a mass of equal quantities, which the sieve would fit as a spike in a density."""
+    quantity, column = households.quantity, households.columns["quantity"]
+    values, counts = np.unique(quantity, return_counts=True)
+    shares = counts / len(quantity)
+    # Top- or bottom-coding that the trimming does not reach past.
+    coded = max(shares[0] * (values[0] == low), shares[-1] * (values[-1] == high))
+    if shares.max() > _MOST_TIED:
+        remedy = "Spread counts over their unit intervals before taking logs, or use form='loglog'."
+        return [
+            DataWarning(
+                f"{shares.max():.0%} of the rows share one value of {column!r}, but the sieve fits a density. {remedy}"
+            )
+        ]
+    if coded > _MOST_CODED and coded * len(quantity) > 5:
+        remedy = f"Use trim={np.floor(100 * coded + 1) / 100:g}, which censors them."
+        return [DataWarning(f"{coded:.1%} of the rows sit at a limit of {column!r}, which biases the sieve. {remedy}")]
+    return []
+
+
+def _far_values(households: Households) -> list[BayesDemandWarning]:
+    """Warn of a few prices or incomes that stretch the range over which the polynomial must be a distribution."""
+    found: list[BayesDemandWarning] = []
+    for role in ("price", "income"):
+        values = getattr(households, role)
+        low, high = np.quantile(values, [0.005, 0.995])
+        if (far := np.abs(values - (low + high) / 2) > high - low).any():
+            found.append(
+                DataWarning(
+                    f"Column {households.columns[role]!r} lies far from its other values ({low:.3g} to {high:.3g}) in "
+                    f"{rows_text(households.frame, far)}. The sieve must hold over the whole range, which flattens "
+                    "every estimate. Correct or drop those rows."
+                )
+            )
+    return found
 
 
 def _covariate_formula(covariates: str | Sequence[str] | None, form: str, own: Sequence[str]) -> Formula | None:
@@ -141,13 +179,7 @@ class BerksonDemand(Checked):
             censored = tails == "censor" and self._trimmed > 0
             self._form = Sieve(self.graph, households, error_scale_sd, self._region, degrees, (low, high), censored)
             self.sampler_defaults = SamplerDefaults(draws=500, tune=200, target_accept=0.88)
-            if (tied := np.unique(households.quantity, return_counts=True)[1].max() / len(households)) > _MOST_TIED:
-                cautions.append(
-                    DataWarning(
-                        f"{tied:.0%} of the rows share one value of {log_quantity!r}, but the sieve fits a density. "
-                        "Spread counts over their unit intervals before taking logs, or use form='loglog'."
-                    )
-                )
+            cautions += [*_ties(households, low, high), *_far_values(households)]
         for caution in cautions:
             self.caution(caution)
 

@@ -13,7 +13,6 @@ from pytensor.gradient import disconnected_grad
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning
 from bayesdemand.families.base import Priors
 from bayesdemand.families.systems.base import At, By, DemandSystem, tax_text
-from bayesdemand.families.systems.evaluation import price_rises
 from bayesdemand.families.systems.inputs import Inputs
 from bayesdemand.families.systems.least_squares import LeastSquares, Search
 from bayesdemand.families.systems.points import symbolic
@@ -150,7 +149,7 @@ class AIDS(DemandSystem):
                 "The compensating variation needs a utility function, which the system has only with "
                 "index='translog' and symmetry=True."
             )
-        where, (_, rise) = self.evaluation(at, by), price_rises(self.goods, tax, pass_through)
+        where, _, rise = self._under_tax(tax, at, by, pass_through)
         before, after, shift = where.points, self._taxed(where, rise), data(np.log1p(rise))
         real = function.log_real_expenditure(before)
         utility = real * pt.exp(-function.log_b(before))

@@ -13,9 +13,18 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import require_columns
 from bayesdemand.data.table import Table
-from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_number, check_option, listing
+from bayesdemand.errors import (
+    BayesDemandWarning,
+    DataError,
+    ExtrapolationWarning,
+    InferenceWarning,
+    check_number,
+    check_option,
+    listing,
+)
 from bayesdemand.families.base import Model, Priors
-from bayesdemand.families.systems.evaluation import Evaluation, Slopes, evaluation, price_rises
+from bayesdemand.families.price import MOST_OUTSIDE
+from bayesdemand.families.systems.evaluation import Evaluation, Slopes, beyond, evaluation, price_rises
 from bayesdemand.families.systems.inputs import Inputs, names
 from bayesdemand.families.systems.instruments import FirstStage
 from bayesdemand.families.systems.points import Points, symbolic
@@ -100,9 +109,13 @@ class DemandSystem(Model):
     def points_in(self, frame: pd.DataFrame, complete: bool = False) -> Points:
         """The rows of a user's frame. Unless it must be `complete`, absent columns are at the sample means."""
         inputs, weights = self.inputs, self.graph.rows.weights / self.graph.rows.size
+        given = [good for good in self.goods if good in frame]
+        if not complete and 0 < len(given) < len(self.goods):
+            raise DataError(f"at= gives {listing(given)} but not the other goods. Give all of them, or none.")
         if complete:
             own = self.share_function.form.index in ("stone", "tornqvist")
-            own |= inputs.expenditure is None and "expenditure" not in frame
+            # As in estimation, the sum of the spending is the budget, whatever other columns are called.
+            own |= inputs.expenditure is None and (given == list(self.goods) or "expenditure" not in frame)
             require_columns(frame, [name for name in inputs.columns if own or name not in self.goods])
             frame = frame if own else frame.drop(columns=self.goods, errors="ignore")
         elif not {*inputs.columns, *inputs.regressors} & set(frame.columns):
@@ -180,6 +193,22 @@ class DemandSystem(Model):
         shares = where.average(self.expected_shares(where.points))
         return self._quantity(where, shares, "predicted shares", "Each good's expected share of the budget", "good")
 
+    def _under_tax(
+        self, tax: Mapping[str, float], at: At, by: By, pass_through: float
+    ) -> tuple[Evaluation, np.ndarray, np.ndarray]:
+        """The evaluation, with a warning if the tax takes prices past the data, the rates and the price rises."""
+        where, (rate, rise) = self.evaluation(at, by), price_rises(self.goods, tax, pass_through)
+        seen = self.share_function.observed_log_prices
+        moved = (where.points.log_prices if isinstance(where.points.log_prices, np.ndarray) else seen) + np.log1p(rise)
+        outside = ((moved < seen.min(axis=0)) | (moved > seen.max(axis=0))).mean(axis=0) * (rise != 0)
+        if outside.max() > MOST_OUTSIDE:
+            caution = ExtrapolationWarning(
+                f"The tax takes {outside.max():.0%} of the prices of {self.goods[int(outside.argmax())]!r} outside "
+                "those observed. There the result rests on the functional form, not on data."
+            )
+            where = replace(where, cautions=(*where.cautions, caution))
+        return where, rate, rise
+
     def _taxed(self, where: Evaluation, rise: np.ndarray) -> Points:
         return replace(where.points, log_prices=symbolic(where.points.log_prices) + data(np.log1p(rise)))
 
@@ -203,7 +232,7 @@ class DemandSystem(Model):
         pass_through
             The fraction of the tax that reaches the price: it rises by ``pass_through * rate``.
         """
-        where, (_, rise) = self.evaluation(at, by), price_rises(self.goods, tax, pass_through)
+        where, _, rise = self._under_tax(tax, at, by, pass_through)
         after = where.average(self._spending(self._taxed(where, rise))) / data(1 + rise)
         change = _positive(after) / _positive(where.average(self._spending(where.points))) - 1
         meaning = f"The proportional change in each good's quantity (-0.1 is a fall of 10%) under {tax_text(tax)}"
@@ -212,18 +241,22 @@ class DemandSystem(Model):
     def tax_revenue(
         self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
     ) -> Quantity:
-        """The revenue per household, in the units of expenditure: the rate times the price before the tax times
-        the quantity after it. The arguments are those of `tax_quantity_change`.
+        """The revenue per household, in the units of expenditure: ``rate / (1 + rate)`` of the spending after the tax.
+
+        The arguments are those of `tax_quantity_change`.
         """
-        where, (rate, rise) = self.evaluation(at, by), price_rises(self.goods, tax, pass_through)
-        revenue = where.average(pt.dot(self._spending(self._taxed(where, rise)), data(rate / (1 + rise))))
+        where, rate, rise = self._under_tax(tax, at, by, pass_through)
+        taxed = np.flatnonzero(rate)
+        spending = where.average(self._spending(self._taxed(where, rise)))[:, data(taxed)]
+        revenue = pt.dot(_positive(spending), data((rate / (1 + rate))[taxed]))
         meaning = f"The revenue per household from {tax_text(tax)}, in the units of expenditure"
         return self._quantity(where, revenue, "tax revenue", meaning)
 
     def prediction(self, data: pd.DataFrame) -> Quantity:
-        shares = self.expected_shares(self.points_in(data, complete=True))
+        points = self.points_in(data, complete=True)
+        shares, cautions = self.expected_shares(points), beyond(points, self.households, "The new data")
         rows = pd.MultiIndex.from_product([data.index.to_flat_index(), self.goods], names=[data.index.name, "good"])
-        return Quantity(self.graph, shares.ravel(), rows, "predicted shares", if_undefined=_NO_SHARE)
+        return Quantity(self.graph, shares.ravel(), rows, "predicted shares", cautions=cautions, if_undefined=_NO_SHARE)
 
     def coefficients(self) -> Quantity:
         parts = [self.share_function.coefficients(), *([self.first_stage.coefficients()] if self.first_stage else [])]

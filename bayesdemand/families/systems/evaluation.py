@@ -56,14 +56,15 @@ def _group_means(rows: Rows, codes: np.ndarray, groups: int) -> Callable[[Tensor
     return lambda values: rows.estimated(pt.tensordot(weights, values, 1))
 
 
-def _beyond(points: Points, sample: Points) -> tuple[BayesDemandWarning, ...]:
+def beyond(points: Points, sample: Points, what: str = "at=") -> tuple[BayesDemandWarning, ...]:
+    """A warning if any of `points` lies outside the range of the sample."""
     found = []
-    for field in ("log_prices", "log_expenditure", "demographics"):
+    for field in ("log_prices", "log_expenditure", "demographics", "extras"):
         given, seen = getattr(points, field), getattr(sample, field)
         known = isinstance(given, np.ndarray) and isinstance(seen, np.ndarray)
         if known and np.any((given < seen.min(axis=0) - 1e-9) | (given > seen.max(axis=0) + 1e-9)):
-            found.append(field.removeprefix("log_"))
-    text = f"at= has {' and '.join(found)} outside the range of the data. Check the units: they are the columns' own."
+            found.append(field.removeprefix("log_").replace("extras", "other variables"))
+    text = f"{what} has {' and '.join(found)} outside the sample's range. Check the units: they are the columns' own."
     return (ExtrapolationWarning(text),) if found else ()
 
 
@@ -79,7 +80,7 @@ def evaluation(
             raise DataError("Given values in at= need at least one row, and do not combine with by=.")
         points = read(at)
         cases = at.index.set_names([name or "row" for name in at.index.names]) if len(at) > 1 else None
-        return Evaluation(points, lambda values: values, cases, "at the given values", _beyond(points, sample))
+        return Evaluation(points, lambda values: values, cases, "at the given values", beyond(points, sample))
     check_option("at", at if isinstance(at, str) else type(at).__name__, ["means", "average"])
     codes, cases = (np.zeros(rows.size, dtype=int), None) if by is None else table.groups(by)
     mean = _group_means(rows, codes, 1 if cases is None else len(cases))

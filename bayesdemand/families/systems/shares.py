@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -89,19 +89,30 @@ class ShareFunction:
         controlled: bool = False,
     ) -> None:
         self.graph, self.goods, self.demographics, self.form = graph, list(goods), list(demographics), form
-        self.sample = sample
+        weights = graph.rows.weights / graph.rows.size
+        # Without adding-up the origin of log prices changes the model. Put it at their means, so that units do
+        # not matter, unless a given alpha0 asks for the textbook's form.
+        relative = not form.adding_up and form.alpha0 is None
+        self.observed_log_prices = sample.log_prices
+        self._origin = weights @ sample.log_prices if relative else None
+        self.sample = sample = self._from_origin(sample)
         self.blocks: list[Block] = []
         self.scaled = bool(demographics) and form.demographic_form == "scale"
         self.translated = bool(demographics) and not self.scaled
-        weights = graph.rows.weights / graph.rows.size
         self.mean_shares, self.mean_log_prices = weights @ sample.shares, weights @ sample.log_prices
         self._mean_demographics = weights @ sample.demographics
         real = sample.log_expenditure - sample.log_prices @ self.mean_shares
-        default = float(real.min()) if form.index == "translog" else 0.0
+        default = float(real.min()) if form.index == "translog" or relative else 0.0
         self.alpha0 = default if form.alpha0 is None else float(form.alpha0)
         # Takes all goods but the last to a vector that sums to zero.
         self._closing = np.vstack([np.eye(len(goods) - 1), -np.ones(len(goods) - 1)])
         self._add_parameters(sample, real - weights @ real, float(weights @ real) - self.alpha0, controlled)
+
+    def _from_origin(self, points: Points) -> Points:
+        if self._origin is None:
+            return points
+        origin = self._origin if isinstance(points.log_prices, np.ndarray) else data(self._origin)
+        return replace(points, log_prices=points.log_prices - origin)
 
     def _block(self, name: str, labels: Sequence[str], scale: object, loc: object = 0.0, start: object = 0.0) -> Block:
         unit, origin, first = (np.asarray(each, dtype=float) for each in (scale, loc, start))
@@ -245,6 +256,7 @@ class ShareFunction:
 
     def __call__(self, points: Points) -> TensorVariable:
         """The latent shares: (rows, goods). Any field of `points` may depend on parameters."""
+        points = self._from_origin(points)
         base, log_index = self._price_terms(points)
         real = self._real(points, log_index)
         shares = base + linear(*self._shifted(self.beta, points, self.scaled)) * real[:, None]
@@ -277,6 +289,8 @@ class ShareFunction:
             "Shares": f"{'quadratic' if form.quadratic else 'linear'} in log expenditure",
             "Price index": form.index + (f", alpha0 = {self.alpha0:.6g}" if self.alpha0 else ""),
         }
+        if self._origin is not None:
+            facts["Prices"] = "relative to their geometric means"
         if self.demographics:
             facts["Demographics"] = f"{', '.join(self.demographics)} ({'scaling' if self.scaled else 'translation'})"
         if not form.symmetry:
