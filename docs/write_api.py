@@ -11,6 +11,7 @@ from bayesdemand.inference.result import Result
 # What a family or a result implements for the engine, not for its users.
 INTERNAL = {"caution", "covariance_estimators", "review", "stored_data", "describe", "tests", "facts", "on", "scalar"}
 INTERNAL |= {"set_up", "add_share_function", "expected_shares", "points_in", "evaluation"}
+INTERNAL |= {"add_likelihood", "at_prices_paid", "latent_mean", "quality_slopes", "start_from"}
 
 
 def call(name, function):
@@ -25,7 +26,10 @@ def first_paragraph(thing):
 
 
 def table(entries):
-    named = [(call(name, thing) if inspect.isroutine(thing) else name, thing) for name, thing in entries]
+    named = [
+        (call(name, thing) if callable(thing) and not inspect.isclass(thing) else name, thing)
+        for name, thing in entries
+    ]
     rows = [f"| `{name}` | {first_paragraph(thing)} |" for name, thing in named]
     return ["", "| Name | What it is |", "|---|---|", *rows, ""]
 

@@ -170,7 +170,7 @@ class LatentSystem(DemandSystem):
         values, name = change / where.average(slopes.shares)[:, :, None], "price elasticities at a fixed price index"
         return self._quantity(where, values, name, meaning, "good", "price")
 
-    def purchase_probabilities(self, at: At = "means", *, by: By = None) -> Quantity:
+    def purchase_probabilities(self, at: At = "average", *, by: By = None) -> Quantity:
         """The chance of buying each good. `at` and `by` are as in `expenditure_elasticities`."""
         where = self.evaluation(at, by)
         chance = where.average(ndtr(self.latent_mean(where.points) / pt.sqrt(pt.diagonal(self.latent_covariance))))
