@@ -253,4 +253,6 @@ class Fit(Result):
         }
         estimates = storage.parameters_dataset(self.model.graph, self.theta, ())
         estimates["coefficient"] = ("coefficient_row", self.value(self.model.coefficients()).to_numpy())
+        for stage, matrix in solution.information.items():
+            estimates[f"information_{stage}"] = ((f"stage_{stage}_row", f"stage_{stage}_column"), matrix)
         return {"fit": settings}, {"fit": estimates}

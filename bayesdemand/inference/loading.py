@@ -43,7 +43,11 @@ def _restore(tree: xr.DataTree, rebuild: Rebuild) -> Result:
     )
     graph, about_fit = model.graph, settings["fit"]
     theta = storage.parameters_from(graph, groups["fit"])
-    graph.cache["solution"] = Solution(theta, about_fit["problems"], about_fit["disagreements"], about_fit["active"])
+    # A bootstrap starts from these curvatures, so with them it repeats exactly.
+    stored = {stage: groups["fit"].get(f"information_{stage}") for stage in range(len(graph.stages))}
+    information = {stage: matrix.to_numpy() for stage, matrix in stored.items() if matrix is not None}
+    reported = (about_fit["problems"], about_fit["disagreements"], about_fit["active"])
+    graph.cache["solution"] = Solution(theta, *reported, information)
     fit = Fit(model, about_fit["covariance"])
     saved, rebuilt = groups["fit"]["coefficient"].to_numpy(), fit.value(model.coefficients()).to_numpy()
     if saved.shape != rebuilt.shape or not np.allclose(saved, rebuilt, rtol=1e-6, atol=1e-10 * np.abs(saved).max()):
