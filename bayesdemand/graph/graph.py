@@ -22,10 +22,15 @@ from bayesdemand.graph.structure import variables_between
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """``matrix @ raw >= lower`` on a stage's raw parameters. Its start must lie strictly inside."""
+    """``matrix @ raw >= lower`` on a stage's raw parameters. Its start must lie strictly inside.
+
+    The family keeps the sampler inside with a penalty. If `projected`, that penalty may be soft: each draw is
+    then moved to the nearest feasible point.
+    """
 
     matrix: np.ndarray
     lower: np.ndarray
+    projected: bool = False
 
 
 @dataclass(frozen=True, eq=False)

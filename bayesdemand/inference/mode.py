@@ -11,15 +11,16 @@ from bayesdemand.inference.derivatives import Derivatives
 from bayesdemand.inference.optimise import maximise, positive_inverse
 
 _CENTRING_STEPS = 30
+_AVERAGING_STEPS = 60
 # Neighbouring constraints all answer the same violation at once, so each takes a small part of its update.
 _DAMPING = 0.2
 
 
-def _joint_constraints(graph: Graph) -> Constraints | None:
-    """Every stage's constraints, on the vector of all parameters."""
+def joint_constraints(graph: Graph, projected: bool) -> Constraints | None:
+    """Every stage's constraints of one kind, on the vector of all parameters."""
     matrices, bounds = [], []
     for stage in graph.stages:
-        if stage.constraints is not None:
+        if stage.constraints is not None and stage.constraints.projected == projected:
             matrices.append(np.zeros((len(stage.constraints.lower), graph.size)))
             matrices[-1][:, stage.positions] = stage.constraints.matrix
             bounds.append(stage.constraints.lower)
@@ -70,20 +71,40 @@ class JointPosterior:
     def information(self, theta: np.ndarray) -> np.ndarray:
         return self.prior_information(theta) + self._curvature(self._likelihoods, theta)
 
+    def unpenalised_covariance(self, theta: np.ndarray) -> np.ndarray:
+        """The inverse curvature of the likelihood and the normal priors alone."""
+        return positive_inverse(np.diag(self._sd**-2) + self._curvature(self._likelihoods, theta))[0]
+
     def approximate(self, fit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mode, sought from the fit, and a root of the normal approximation's covariance.
 
         Priors and feedback between stages move the mode, so the fit's own curvature can mislead.
         Under constraints the point is a centre of the posterior, not its mode.
         """
-        if (constraints := _joint_constraints(self.graph)) is not None:
+        if (constraints := joint_constraints(self.graph, projected=False)) is not None:
             return self._centre(fit, constraints)
         passes = sum(part.passes(self._all) for part in self._likelihoods)
         found = maximise(self, self.information, fit, tolerance=0.25, steps=1 if passes <= 12 else 100)
         covariance = positive_inverse(found.information)[0]
+        if joint_constraints(self.graph, projected=True) is not None:
+            return self._averaged(found.point, found.information)
         # The search stops within half a standard deviation; one more Newton step is free.
         closer = found.point + covariance @ self(found.point)[1]
         return closer if self(closer)[0] > found.value else found.point, _symmetric_root(covariance)
+
+    def _averaged(self, point: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A normal fitted to the gradient and curvature at its own draws.
+
+        Soft walls that the mode does not touch still narrow the posterior, and its own curvature misses them.
+        """
+        rng = np.random.default_rng(0)
+        for done in range(_AVERAGING_STEPS):
+            root, rate = _symmetric_root(positive_inverse(information)[0]), max(0.04, 1 / (done + 4))
+            offset = min(1.0, (done + 1) / 10) * root @ rng.standard_normal(len(point))
+            pair = (point + offset, point - offset)
+            information = (1 - rate) * information + rate * self.information(pair[0])
+            point = point + rate * positive_inverse(information)[0] @ np.mean([self(each)[1] for each in pair], axis=0)
+        return point, _symmetric_root(positive_inverse(information)[0])
 
     def _centre(self, fit: np.ndarray, constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
         """The centre and shape of a posterior that inequalities cut off.

@@ -19,11 +19,12 @@ from bayesdemand.graph.program import evaluator
 from bayesdemand.graph.structure import substitute
 from bayesdemand.inference.diagnostics import Diagnostics
 from bayesdemand.inference.fit import Fit
-from bayesdemand.inference.mode import JointPosterior
+from bayesdemand.inference.mode import JointPosterior, joint_constraints
 from bayesdemand.inference.nuts import Chains, run_chains, split_latents
-from bayesdemand.inference.parallel import resolve_seed
+from bayesdemand.inference.parallel import one_blas_thread, resolve_seed
 from bayesdemand.inference.posterior import Posterior
 from bayesdemand.inference.predictive import check_cells
+from bayesdemand.inference.projection import project
 
 _IMPORTANCE_DRAWS = 1000
 _FAR_FROM_THE_FIT = 2.0
@@ -169,6 +170,10 @@ def sample(
         bulk, tail, rhat = chain_statistics(chains.thetas)
         diverging = int(chains.statistics["diverging"].sum())
         diagnostics = Diagnostics(float(np.minimum(bulk, tail).min()), float(rhat.max()), diverging)
+
+    if (soft := joint_constraints(graph, projected=True)) is not None:
+        with one_blas_thread():
+            chains = replace(chains, thetas=project(chains.thetas, soft, joint.unpenalised_covariance(fit.theta)))
 
     adjusted = adjust == "sandwich" or adjust == "auto" and bool(graph.working_reasons()) and not constrained
     posterior = Posterior(

@@ -193,13 +193,14 @@ def test_the_samplers_kernels_equal_the_plain_graph(berkson, drivers):
         quick, plain = (graph.function([x, pytensor.grad(x, raws[1])])(theta) for x in both)
         np.testing.assert_allclose(np.hstack(quick), np.hstack(plain), rtol=1e-9)
 
-    # The model's walls stand exactly at the fit's constraints.
+    # The model's soft walls begin exactly at the fit's constraints.
     direction, start = rng.standard_normal(30), graph.blocks[1].start
     edge = 1 / np.max(-(limits.matrix @ direction) / (limits.matrix @ start - limits.lower))
     inside, outside = (
-        graph.function(graph.penalties)(np.append(0, start + k * edge * direction))[0] for k in (1 - 1e-9, 1 + 1e-9)
+        graph.function(graph.penalties)(np.append(0, start + k * edge * direction))[0].sum()
+        for k in (1 - 1e-9, 1 + 1e-9)
     )
-    assert np.exp(outside - inside) == 0
+    assert outside < inside == 0
 
 
 def test_a_scale_on_the_error_equals_a_larger_error(berkson, drivers):

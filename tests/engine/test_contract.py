@@ -28,6 +28,7 @@ from bayesdemand.graph.program import evaluator
 from bayesdemand.inference.delta import linearise
 from bayesdemand.inference.derivatives import Derivatives
 from bayesdemand.inference.equations import Equations
+from bayesdemand.inference.projection import project
 from bayesdemand.inference.stages import solve
 
 
@@ -164,3 +165,11 @@ def test_latent_variables_give_the_conjugate_posterior():
     assert found.estimate == pytest.approx(mean, abs=0.02)
     assert found.std_error == pytest.approx(precision**-0.5, rel=0.06)
     np.testing.assert_allclose(post.draws["posterior"]["latent"].mean(["chain", "draw"]), (y - mean) / 2, atol=0.06)
+
+
+def test_projection_finds_the_nearest_feasible_point():
+    rng = np.random.default_rng(6)
+    root, draws = rng.normal(size=(5, 5)), rng.normal(size=(1, 20, 5))
+    found = project(draws, Constraints(np.eye(5), np.zeros(5), projected=True), np.linalg.inv(root.T @ root))
+    np.testing.assert_allclose(found[0], [scipy.optimize.nnls(root, root @ draw)[0] for draw in draws[0]], atol=1e-3)
+    assert found.min() > 0

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.graph import data
 from bayesdemand.graph.kernel import Kernel
 
 # A wall begins this many of its widths inside the constraint.
@@ -19,18 +18,21 @@ OUTSIDE = -750.0
 FLOOR = 1e-2
 
 
-def _walls(left: np.ndarray, right: np.ndarray, offset: np.ndarray, steepness: np.ndarray) -> tuple[np.ndarray, ...]:
+def _walls(
+    left: np.ndarray, right: np.ndarray, offset: np.ndarray, steepness: np.ndarray, shape: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    margin, outside = shape[0], shape[1]
     products = np.ascontiguousarray(left) @ np.ascontiguousarray(right)
     total, broken, gradient = 0.0, False, np.zeros(left.shape)
     for i in range(products.shape[0]):
         for j in range(products.shape[1]):
-            depth = MARGIN - (products[i, j] + offset[j]) * steepness[i, j]
+            depth = margin - (products[i, j] + offset[j]) * steepness[i, j]
             if depth > 0:
                 total -= 0.5 * depth * depth
-                broken |= depth > MARGIN
+                broken |= depth > margin
                 for k in range(left.shape[1]):
                     gradient[i, k] += depth * steepness[i, j] * right[k, j]
-    return np.full(1, total + OUTSIDE * broken), gradient
+    return np.full(1, total + outside * broken), gradient
 
 
 def _log_total(
@@ -49,8 +51,7 @@ def _log_total(
     return np.full(1, total), gradient
 
 
-# The log prior of ``slack = (left @ right + offset) * steepness``: a quadratic wall, and no mass beyond it.
-wall = Kernel(_walls, shared=[False], total=True).values
+_WALLS = Kernel(_walls, shared=[False], total=True)
 # The weighted sum of `floored_log` of ``offsets + (local * functionals).sum(axis=1)``.
 log_total = Kernel(_log_total, shared=[False], total=True).values
 
@@ -61,7 +62,15 @@ def floored_log(values: TensorVariable) -> TensorVariable:
     return pt.log(floored) + (values - floored) / FLOOR
 
 
-def together(walls: Sequence[TensorVariable]) -> TensorVariable:
-    """The sum of `walls`, in which being outside counts once."""
-    stacked = pt.concatenate(walls)
-    return stacked.sum(keepdims=True) - OUTSIDE * pt.maximum((stacked <= OUTSIDE).sum() - 1, 0).astype("float64")
+def wall(
+    left: TensorVariable, right: TensorVariable, offset: TensorVariable, steepness: TensorVariable
+) -> TensorVariable:
+    """The log prior of ``slack = (left @ right + offset) * steepness``: a quadratic wall, and no mass beyond it."""
+    return _WALLS.values(left, right, offset, steepness, data([MARGIN, OUTSIDE]))
+
+
+def spring(
+    left: TensorVariable, right: TensorVariable, offset: TensorVariable, steepness: TensorVariable
+) -> TensorVariable:
+    """As `wall`, but nothing inside the constraint and only a quadratic penalty beyond it."""
+    return _WALLS.values(left, right, offset, steepness, data([0.0, 0.0]))

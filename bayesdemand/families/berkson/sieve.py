@@ -22,7 +22,7 @@ from bayesdemand.errors import DataError, check_count
 from bayesdemand.families.berkson.basis import Axis, distribution_basis, powers, row_products
 from bayesdemand.families.berkson.form import Form
 from bayesdemand.families.berkson.households import Households, Range
-from bayesdemand.families.berkson.kernels import floored_log, log_total, together, wall
+from bayesdemand.families.berkson.kernels import floored_log, log_total, spring
 from bayesdemand.families.price_error import even_nodes
 from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity, Stage, data, index
 
@@ -31,8 +31,9 @@ from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity,
 _UNCOVERED = 0.005
 # The smoothness prior: the s.d. of a parameter falls by this factor per degree in price or income.
 _PRIOR_DECAY = 0.5
-# A wall's width, as a share of the rough posterior s.d. of its constraint.
-_WALL_WIDTH = 0.07
+# The sampler's walls are soft, this many rough posterior s.d.s of their constraint wide, and its draws are then
+# projected. Hard walls leave far more room for a flat demand curve than for a steep one, and halve elasticities.
+_WALL_WIDTH = 6.0
 # Pins directions that only the constraints identify, such as the tails' when few rows are censored.
 _RIDGE = 1e-9
 _ROOT_CELLS = 256
@@ -56,7 +57,7 @@ class _Grid:
     def wall(self, parameters: TensorVariable, widths: np.ndarray) -> TensorVariable:
         lefts = [index(data(left), parameters) for left, _ in self.parts]
         right = np.vstack([self.right.T * factor for _, factor in self.parts])
-        return wall(pt.concatenate(lefts, axis=1), data(right), data(self.offset), data(1 / widths))
+        return spring(pt.concatenate(lefts, axis=1), data(right), data(self.offset), data(1 / widths))
 
 
 def _check_degrees(degrees: Sequence[int], households: Households) -> None:
@@ -119,7 +120,7 @@ class Sieve(Form):
         self._functionals, self._offsets, marginal = self._row_functionals()
         grids = [self._distribution_grid(), *([] if region is None else [self._slutsky_grid(region)])]
         self.constraints = Constraints(
-            np.vstack([g.matrix() for g in grids]), np.concatenate([g.lower() for g in grids])
+            np.vstack([g.matrix() for g in grids]), np.concatenate([g.lower() for g in grids]), projected=True
         )
         self._add_likelihood(marginal)
         self._add_walls(grids, marginal)
@@ -222,7 +223,7 @@ class Sieve(Form):
                 # A tail's probability varies so much with income that its marginal value overstates its precision.
                 widths[:, -2:] *= 2
             walls.append(grid.wall(self._parameters, widths))
-        self.graph.add_penalty("constraints", together(walls))
+        self.graph.add_penalty("constraints", pt.concatenate(walls))
 
     def _add_outcome(self) -> None:
         cells = np.linspace(self._quantity.low, self._quantity.high, _ROOT_CELLS + 1)
