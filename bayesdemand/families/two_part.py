@@ -138,20 +138,20 @@ class TwoPart(PriceResponse):
         columns = [*second.columns, *first.columns, self._price.column, *error_columns(price_error_sd)]
         super().__init__(Table(data, columns, weights=weights, cluster=cluster, missing=missing), priors)
 
-        y = outcome_values(second, self.data)
-        check_amounts(self.data, outcome, y)
-        cautions = self._price.check(self.data, [first, second])
-        design = Design(second, self.data)
-        designs = [design if first is second else Design(first, self.data), design]
+        y = outcome_values(second, self.table.frame)
+        check_amounts(self.table.frame, outcome, y)
+        cautions = self._price.check(self.table.frame, [first, second])
+        design = Design(second, self.table.frame)
+        designs = [design if first is second else Design(first, self.table.frame), design]
         self._error_sds = (
-            np.zeros(1) if price_error_sd is None else error_sds("price_error_sd", price_error_sd, self.data)
+            np.zeros(1) if price_error_sd is None else error_sds("price_error_sd", price_error_sd, self.table.frame)
         )
         for caution in [*cautions, *error_cautions("price_error_sd", self._error_sds)]:
             self.caution(caution)
         if price_error_sd is not None and self._error_sds.any():
             self._demand = LatentPriceDemand(
                 self.graph,
-                self.data,
+                self.table.frame,
                 y,
                 designs,
                 (participation, amount),
@@ -174,7 +174,11 @@ class TwoPart(PriceResponse):
         facts["Parts"] = f"{chosen['participation']} participation, {chosen['amount']} amount"
         if chosen["price_error_sd"] is not None:
             facts["Price error"] = describe_error(chosen["price_error_sd"], self._error_sds)
-        return {**facts, **super().describe(), "Buyers": f"{self._buyers:,} ({self._buyers / len(self.data):.1%})"}
+        return {
+            **facts,
+            **super().describe(),
+            "Buyers": f"{self._buyers:,} ({self._buyers / len(self.table.frame):.1%})",
+        }
 
     def coefficients(self) -> Quantity:
         return coefficients_of(self._equations)
@@ -198,7 +202,7 @@ class TwoPart(PriceResponse):
     def demand(self, price: Numbers | None = None, *, by: By = None) -> Quantity:
         """The demand curve: average demand if every row paid `price`; by default, over the recorded range."""
         if price is None and isinstance(self._demand, LatentPriceDemand):
-            recorded = self._demand.price.levels(self.data)
+            recorded = self._demand.price.levels(self.table.frame)
             price = np.linspace(recorded.min(), recorded.max(), 21)
         return super().demand(price, by=by)
 

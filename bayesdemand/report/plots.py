@@ -219,6 +219,7 @@ def _zero_rates(axes: Axes, observed: xr.DataArray, simulated: np.ndarray) -> No
     rates = 100 * (simulated == 0).mean(axis=1).reshape(len(simulated), -1)
     low, high = np.quantile(rates, [0.025, 0.975], axis=0)
     axes.hlines(range(len(names)), low, high, color=_COLOURS[0], alpha=0.4, linewidth=7, label="simulated (95%)")
+    axes.plot(np.median(rates, axis=0), range(len(names)), "|", color=_COLOURS[0], markersize=8)
     seen = 100 * np.atleast_1d((observed.to_numpy() == 0).mean(axis=0))
     axes.plot(seen, range(len(names)), "o", color="black", markersize=4, label="observed")
     axes.set_yticks(range(len(names)), list(map(_text, names)))

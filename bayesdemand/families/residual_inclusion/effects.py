@@ -32,7 +32,7 @@ class Effects(PriceResponse):
         return str(self._demand.parts[0][1].formula.outcome)
 
     def _is_category(self, column: str) -> bool:
-        values, formula = self.data[column], self._demand.parts[0][1].formula
+        values, formula = self.table.frame[column], self._demand.parts[0][1].formula
         coded = re.compile(rf"""C\(\s*(Q\(\s*)?[`'"]?{re.escape(column)}[`'"]?\s*[,)]""")
         return not holds_numbers(values) or any(coded.match(f.expr) for term in formula.rhs for f in term.factors)
 

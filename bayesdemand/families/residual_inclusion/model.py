@@ -108,11 +108,11 @@ class ResidualInclusion(Effects):
         self._endogenous = endogenous_columns(second, firsts)
         cautions = self._check_price(second)
         for each, form in zip([second, *firsts], [self._form, *forms], strict=True):
-            cautions += form.check(self.data, str(each.outcome), outcome_values(each, self.data))
-        self._design, designs = Design(second, self.data), [Design(first, self.data) for first in firsts]
+            cautions += form.check(self.table.frame, str(each.outcome), outcome_values(each, self.table.frame))
+        self._design, designs = Design(second, self.table.frame), [Design(first, self.table.frame) for first in firsts]
         self._instruments = Instruments(self._design, designs, self._endogenous)
         self._firsts = [
-            FirstStage(self.graph, design, self.data, form, f"_{column}" if len(firsts) > 1 else "")
+            FirstStage(self.graph, design, self.table.frame, form, f"_{column}" if len(firsts) > 1 else "")
             for design, form, column in zip(designs, forms, self._endogenous, strict=True)
             if not ignore_endogeneity
         ]
@@ -134,14 +134,14 @@ class ResidualInclusion(Effects):
                 f"Elasticities and revenue need the quantity itself as the outcome, not {formula.outcome!r}. Use the "
                 "plain column with outcome_family='exponential' or 'gamma', or leave the price unnamed."
             )
-        return self._price.check(self.data, [formula])
+        return self._price.check(self.table.frame, [formula])
 
     def _add_outcome(self, retransformation: str) -> None:
         controls = [first.control for first in self._firsts]
         if taken := [control.label for control in controls if control.label in self._design.terms]:
             raise DataError(f"The term {listing(taken)} has the name of a first-stage residual. Rename that column.")
         names = ["outcome"] if len(self._form.parts) == 1 else ["participation", "amount"]
-        y = outcome_values(self._design.formula, self.data)
+        y = outcome_values(self._design.formula, self.table.frame)
         self._outcome = add_equations(self.graph, names, self._design, y, self._form, self._firsts)
         # Predictive checks show the first outcome unless asked for another.
         self.graph.outcomes.insert(0, self.graph.outcomes.pop())
@@ -248,7 +248,7 @@ class ResidualInclusion(Effects):
         priors = {key: prior for key, prior in (self.specification["priors"] or {}).items() if key in keys}
         chosen = {**self.specification, "ignore_endogeneity": True, "priors": priors or None}
         cautions = [each for each in self.cautions if each not in self._instruments.cautions]
-        model = rebuild(type(self).__name__, chosen, self.data, cautions, self.rows_given)
+        model = rebuild(type(self).__name__, chosen, self.table.frame, cautions, self.rows_given)
         assert isinstance(model, ResidualInclusion)
         return model
 
@@ -263,7 +263,7 @@ class ResidualInclusion(Effects):
         if self._form.parts in [("linear",), ("logit",), ("probit",)]:
             raise DataError(f"Mullahy's GMM is for an exponential mean, not for outcome_family='{self._form}'.")
         instruments = np.hstack([self._instruments.included, self._instruments.excluded])
-        y = outcome_values(self._design.formula, self.data)
+        y = outcome_values(self._design.formula, self.table.frame)
         return multiplicative_gmm(self.graph.rows, self._design, y, instruments)
 
     def gmm(self, level: float = 0.95) -> pd.DataFrame:

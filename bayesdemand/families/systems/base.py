@@ -71,11 +71,11 @@ class DemandSystem(Model):
         excluded = names("instruments", instruments)
         Model.__init__(self, Table(data, [*inputs.columns, *excluded], **sample), priors)
         self.inputs, self.goods = inputs, inputs.goods
-        self.households, cautions = inputs.sample(self.data)
+        self.households, cautions = inputs.sample(self.table.frame)
         for caution in cautions:
             self.caution(caution)
         if excluded:
-            self.first_stage = FirstStage(self.graph, inputs, self.data, self.households, excluded)
+            self.first_stage = FirstStage(self.graph, inputs, self.table.frame, self.households, excluded)
             self.households = replace(self.households, control=self.first_stage.residual)
 
     def add_share_function(self, form: Form) -> ShareFunction:

@@ -91,7 +91,7 @@ class UnitValueAIDS(LatentSystem):
             data, inputs.columns, optional=inputs.quantities, weights=weights, cluster=cluster, missing=missing
         )
         Model.__init__(self, table, priors)
-        self.inputs, self.goods, self.households = inputs, inputs.goods, inputs.read(self.data)
+        self.inputs, self.goods, self.households = inputs, inputs.goods, inputs.read(self.table.frame)
         values, variables = self._checked_unit_values(), [*inputs.demographics, *inputs.extras]
         self._equations = UnitValueEquations(self.graph, self.goods, variables, self.households, values)
         # Any finite value serves for an unseen unit value here: the likelihood takes it out again.
@@ -106,13 +106,13 @@ class UnitValueAIDS(LatentSystem):
     def _checked_unit_values(self) -> np.ndarray:
         inputs, sample = self.inputs, self.households
         check_bought(self.goods, sample.shares)
-        values, variables = inputs.log_unit_values(self.data), np.hstack([sample.demographics, sample.extras])
+        values, variables = inputs.log_unit_values(self.table.frame), np.hstack([sample.demographics, sample.extras])
         check_regressors(variables, inputs.regressors[1:])
         check_regressors(
             np.column_stack([sample.log_expenditure, sample.demographics]), ["expenditure", *inputs.demographics]
         )
         cautions = check_buyers(self.goods, sample.shares, variables, inputs.regressors[1:])
-        for caution in [*cautions, *check_unit_values(self.data, self.goods, values)]:
+        for caution in [*cautions, *check_unit_values(self.table.frame, self.goods, values)]:
             self.caution(caution)
         return values
 
