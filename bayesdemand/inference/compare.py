@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayesdemand.errors import DataError
+from bayesdemand.errors import DataError, DeltaMethodWarning
 from bayesdemand.graph import Quantity, Rows
 from bayesdemand.graph.quantity import align
 from bayesdemand.graph.rows import cluster_sums, group_sums
@@ -18,7 +18,7 @@ from bayesdemand.inference.result import Result, draws_table, normal_table
 _FAR, _SPREAD = 1.0, 1.33
 
 
-def _flags(table: pd.DataFrame, robust: pd.DataFrame) -> list[str]:
+def _flags(table: pd.DataFrame, robust: pd.DataFrame, spread: bool) -> list[str]:
     flags = []
     for mine, theirs in zip(table.itertuples(), robust.itertuples(), strict=True):
         found = []
@@ -26,7 +26,8 @@ def _flags(table: pd.DataFrame, robust: pd.DataFrame) -> list[str]:
         if theirs.std_error > 1e-10 * abs(theirs.estimate) and theirs.std_error > 1e-14:
             if (distance := abs(mine.estimate - theirs.estimate) / theirs.std_error) > _FAR:
                 found.append(f"{distance:.1f} s.e. from the fit")
-            if not 1 / _SPREAD <= (ratio := mine.std_error / theirs.std_error) <= _SPREAD and np.isfinite(ratio):
+            ratio = mine.std_error / theirs.std_error
+            if spread and (ratio > _SPREAD or ratio < 1 / _SPREAD):
                 found.append(f"spread {ratio:.2f} times the robust s.e.")
         flags.append("; ".join(found))
     return flags
@@ -57,7 +58,9 @@ def compare(quantity: Quantity, *, level: float = 0.95, **results: Result) -> pd
         if isinstance(result, Posterior) and quantity.smooth:
             same = [k for k, each in results.items() if isinstance(each, Fit) and each.covariance == "robust"]
             robust = tables[same[0]] if same else result.fit.estimate(quantity, level)
-            tables[name]["flag"] = _flags(tables[name], robust)
+            # Where constraints bind, the fit's error is no yardstick for the spread.
+            sound = not any(isinstance(each, DeltaMethodWarning) for each in result.fit.warnings)
+            tables[name]["flag"] = _flags(tables[name], robust, spread=sound)
     return pd.concat(tables, axis=1)
 
 

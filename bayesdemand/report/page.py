@@ -146,7 +146,7 @@ class Report:
         spreads = estimates[self.lead]["std_error"]
         # A figure is left out where it would be unreadable; the table has everything.
         with suppress(DataError):
-            if listed and len(quantity) <= 6 and spreads.max() > 30 * spreads.min() > 0:
+            if listed and len(quantity) <= plots.MOST_PANELS and spreads.max() > 30 * spreads.min() > 0:
                 # Rows in different units cannot share an axis.
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", BayesDemandWarning)

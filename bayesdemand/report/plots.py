@@ -24,7 +24,7 @@ from bayesdemand.report.tables import format_label
 Tables = Mapping[str, pd.DataFrame]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444")
-_MOST_PANELS = 12
+MOST_PANELS = 12
 
 
 class Figure(matplotlib.figure.Figure):
@@ -77,8 +77,8 @@ def _styled(tables: Tables) -> list[tuple[str, pd.DataFrame, str, bool]]:
 
 def density_figure(name: str, tables: Tables, draws: Mapping[str, pd.DataFrame]) -> Figure:
     index = next(iter(tables.values())).index
-    if len(index) > _MOST_PANELS:
-        raise DataError(f"{name} has {len(index)} rows. Select up to {_MOST_PANELS} with quantity[label].")
+    if len(index) > MOST_PANELS:
+        raise DataError(f"{name} has {len(index)} rows. Select up to {MOST_PANELS} with quantity[label].")
     figure, panels = _panels(len(index), height=2.8)
     for row, axes in enumerate(panels):
         for label, table, colour, _ in _styled(tables):
@@ -156,8 +156,8 @@ def curve_figure(name: str, tables: Tables) -> Figure:
     others = [k for k in range(index.nlevels) if k != along and index.get_level_values(k).nunique() > 1]
     keys = [", ".join(f"{index.names[k]} {format_label(key[k])}" for k in others) for key in index]
     codes, titles = pd.factorize(np.array(keys, dtype=object))
-    if len(titles) > _MOST_PANELS:
-        raise DataError(f"{name} has {len(titles)} curves. Select up to {_MOST_PANELS} with quantity[label].")
+    if len(titles) > MOST_PANELS:
+        raise DataError(f"{name} has {len(titles)} curves. Select up to {MOST_PANELS} with quantity[label].")
     figure, panels = _panels(len(titles))
     for code, axes in enumerate(panels):
         for label, table, colour, leads in _styled(tables):
@@ -263,7 +263,7 @@ def plot_predictive(source: Posterior | xr.DataTree, *, draws: int = 100) -> Fig
             jobs.append((_distribution, name, values, simulated, zeros))
     if not jobs:
         raise DataError("This model declares no outcome to simulate.")
-    figure, panels = _panels(min(len(jobs), _MOST_PANELS), height=2.8)
+    figure, panels = _panels(min(len(jobs), MOST_PANELS), height=2.8)
     for axes, (draw, *arguments) in zip(panels, jobs, strict=False):
         draw(axes, *arguments)
     _legend(figure, panels[0])
