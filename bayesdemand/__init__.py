@@ -8,6 +8,7 @@ from typing import Any
 from bayesdemand.errors import (
     BayesDemandError,
     BayesDemandWarning,
+    ConstrainedPosteriorWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -51,6 +52,7 @@ _HOMES = {
 __all__ = [
     "BayesDemandError",
     "BayesDemandWarning",
+    "ConstrainedPosteriorWarning",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

@@ -58,7 +58,11 @@ class InferenceWarning(BayesDemandWarning):
 
 
 class DeltaMethodWarning(InferenceWarning):
-    """Delta-method errors do not hold here; the bootstrap and the posterior are the remedy."""
+    """Delta-method errors do not hold here; the bootstrap is the remedy."""
+
+
+class ConstrainedPosteriorWarning(InferenceWarning):
+    """Shape constraints pull the posterior away from the fit, and its intervals cover too seldom."""
 
 
 class WeakInstrumentWarning(InferenceWarning):

@@ -110,7 +110,7 @@ class Fit(Result):
             found.append(
                 DeltaMethodWarning(
                     f"{solution.active:,} constraints bind at the estimate, where the delta method fails: its "
-                    "errors ignore them. Use fit.bootstrap() or the posterior for intervals."
+                    "errors ignore them, and tend to be too wide. Use fit.bootstrap() for intervals."
                 )
             )
         super().__init__(

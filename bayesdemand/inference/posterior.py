@@ -12,7 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, InferenceWarning, check_count
+from bayesdemand.errors import (
+    BayesDemandWarning,
+    ConstrainedPosteriorWarning,
+    DataError,
+    DeltaMethodWarning,
+    InferenceWarning,
+    check_count,
+)
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.compat import chain_statistics, for_arviz
 from bayesdemand.graph.structure import variables_between
@@ -75,6 +82,13 @@ class Posterior(Result):
                 InferenceWarning(
                     f"With {' and '.join(reasons)} these intervals may be too narrow, and rescaling the draws "
                     "would break the constraints. Compare them with fit().bootstrap()."
+                )
+            )
+        if any(stage.constraints is not None and stage.constraints.projected for stage in fit.model.graph.stages):
+            found.append(
+                ConstrainedPosteriorWarning(
+                    "Under many shape constraints the posterior is pulled toward a flatter response than the fit's. In "
+                    "small simulated samples its 95% intervals covered about three times in four. Report the fit too."
                 )
             )
         if settings["feedback"]:

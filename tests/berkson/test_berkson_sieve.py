@@ -149,6 +149,7 @@ def test_the_fit_recovers_a_curve_that_ignoring_the_error_misses(berkson):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesdemand.SamplingWarning")
+@pytest.mark.filterwarnings("ignore::bayesdemand.ConstrainedPosteriorWarning")
 @pytest.mark.xfail(reason="the posterior keeps more of the bias than the fit does; see the limits in docs/berkson.md")
 def test_the_posterior_recovers_it_too(berkson):
     model = berkson(bd.BerksonDemand.simulate(15_000, **CURVED, seed=1), error_sd=0.15, degrees=(3, 1, 7))
@@ -160,7 +161,8 @@ def test_the_posterior_recovers_it_too(berkson):
 def test_every_draw_obeys_constraints_that_the_data_press_against(berkson):
     frame = bd.BerksonDemand.simulate(600, price_terms=(1.0,), price_sd=0.12, seed=2)
     model = berkson(frame, degrees=(2, 1, 6), slutsky=True)
-    posterior = model.sample(200, chains=1, tune=150, seed=1, progress=False)
+    with pytest.warns(bd.ConstrainedPosteriorWarning):
+        posterior = model.sample(200, chains=1, tune=150, seed=1, progress=False)
     limits = model._form.constraints
     assert posterior.diagnostics.divergences == 0
     assert (posterior.thetas[0] @ limits.matrix.T > limits.lower).all()
