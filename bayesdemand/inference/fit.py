@@ -31,6 +31,7 @@ from bayesdemand.inference.bootstrap import Bootstrap, bootstrap
 from bayesdemand.inference.delta import Linearisation, linearise
 from bayesdemand.inference.equations import Equations
 from bayesdemand.inference.optimise import scaled_spectrum
+from bayesdemand.inference.parallel import one_blas_thread
 from bayesdemand.inference.result import Result, normal_table, warn_if_undefined
 from bayesdemand.inference.stages import Solution, solve
 
@@ -48,7 +49,9 @@ def equations_of(model: Estimable) -> tuple[Solution, Equations]:
     """The model's optimum and its estimating equations, computed once."""
     cache = model.graph.cache
     if "solution" not in cache:
-        cache["solution"] = solve(model.graph)
+        # These products are too small for threads, which slow them and make the path depend on the machine.
+        with one_blas_thread():
+            cache["solution"] = solve(model.graph)
     if "equations" not in cache:
         cache["equations"] = Equations(model.graph, cache["solution"].theta)
     return cache["solution"], cache["equations"]
