@@ -128,8 +128,9 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ("", "empty"),
         (" \n,,\n", "empty"),
         ("<!DOCTYPE html><p>Not found", "not a table"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
-        (zipped(a=CLEAN, b=CLEAN), "holds 2 files"),
+        # Archives hold the time of writing, which would give each parallel worker another test id.
+        pytest.param(gzip.compress(CLEAN.encode())[:-9], "damaged", id="cut gzip"),
+        pytest.param(zipped(a=CLEAN, b=CLEAN), "holds 2 files", id="two in a zip"),
     ],
 )
 def test_a_broken_file_is_refused(read, content, message):
