@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ with warnings.catch_warnings():
     import pymc
     import pytensor
     from pytensor.graph.op import Op
+    from pytensor.tensor import extra_ops
 
 __all__ = ["arviz", "pymc", "pytensor"]
 
@@ -32,6 +34,25 @@ class DifferentiableOp(Op):
 
 
 setattr(DifferentiableOp, "pullback" if hasattr(Op, "pullback") else "L_op", lambda op, *parts: op.pull(*parts))
+
+
+class _OrderedSet(dict[Any, None]):
+    def add(self, member: Any) -> None:
+        self[member] = None
+
+
+@contextmanager
+def repeatable_rewrites() -> Iterator[None]:
+    """Make PyTensor rewrite a graph alike in every process, so that its compiled code is found on disk.
+
+    Version 2 collects the lengths of a broadcast in a set, whose order follows their memory addresses.
+    """
+    if pytensor.__version__.startswith("2."):
+        vars(extra_ops)["set"] = _OrderedSet
+    try:
+        yield
+    finally:
+        vars(extra_ops).pop("set", None)
 
 
 def nutpie_group(trace: Any, name: str) -> xr.Dataset:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from bayesdemand.errors import EstimationError
 from bayesdemand.graph import Graph, data
-from bayesdemand.graph.compat import nutpie_group
+from bayesdemand.graph.compat import nutpie_group, repeatable_rewrites
 from bayesdemand.graph.contract import Estimable, SamplerDefaults
 from bayesdemand.graph.structure import lift, substitute
 from bayesdemand.inference.parallel import cores, progress_bar, run_tasks
@@ -56,7 +56,7 @@ def _log_density(graph: Graph) -> Callable[[np.ndarray, np.ndarray], tuple[float
         def build() -> Any:
             density = template.outputs[0]
             gradients = pytensor.grad(density, template.inputs, disconnected_inputs="ignore")
-            with pytensor.config.change_flags(cxx=""):
+            with pytensor.config.change_flags(cxx=""), repeatable_rewrites():
                 function = pytensor.function(
                     [*template.inputs, *template.data], [density, *gradients], mode="NUMBA", on_unused_input="ignore"
                 )

@@ -3,10 +3,12 @@
 import warnings
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
+from pytensor.tensor.extra_ops import broadcast_shape
 
 import bayesdemand as bd
-from bayesdemand.graph.compat import arviz, pymc
+from bayesdemand.graph.compat import arviz, pymc, repeatable_rewrites
 
 FORMULA = "quantity ~ price + income"
 SHORT = {"draws": 500, "chains": 2, "tune": 150}
@@ -174,3 +176,11 @@ def test_an_informative_prior_is_weighed_against_the_sandwich(frame, model):
     found = post.coefficients().loc["amount", "price"]
     assert found.estimate == pytest.approx(fit.estimate + 2 * fit.std_error, abs=0.1 * fit.std_error)
     assert found.std_error == pytest.approx(fit.std_error / np.sqrt(2), rel=0.02)
+
+
+def test_rewrites_do_not_follow_memory_addresses():
+    # Otherwise a graph's key on disk changes with the process, and the sampler compiles again each time.
+    pairs = [(pt.lscalar(), pt.lscalar()) for _ in range(40)]
+    with repeatable_rewrites():
+        lengths = [broadcast_shape((first,), (second,), arrays_are_shapes=True)[0] for first, second in pairs]
+    assert [length.owner.inputs[0] for length in lengths] == [first for first, _ in pairs]
