@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -222,7 +223,8 @@ class Design:
         elif not terms:
             matrix = np.empty((len(frame), 0))
         else:
-            usage = usage_of(terms)
+            # Typed as in the whole formula, or a category's levels would not be those that were fitted.
+            usage = replace(usage_of(terms), numeric=self.formula.regressors.numeric)
             changed = frame[usage.columns].copy()
             changed[column] = values
             matrix = _materialise(self._spec.subset(terms), self._conformed(changed, usage.columns), usage, False)[0]
@@ -244,8 +246,8 @@ class Design:
             return np.full((len(frame), 1), 1 / self.scale[positions[0]])
         values, sample = finite_numbers(frame, column), finite_numbers(self._frame, column)
         size = np.minimum(sample.std(), values) if min(sample.min(), values.min()) > 0 else sample.std()
-        # Step toward the middle of the data, where splines are defined.
-        step = 1e-3 * size * np.where(values > (sample.min() + sample.max()) / 2, -1.0, 1.0)
+        # At a kink this is the response to a rise. Only the top of the data steps down, to where splines are defined.
+        step = 1e-3 * size * np.where(values + 4e-3 * size > sample.max(), -1.0, 1.0)
         slope, rows = np.empty((len(frame), len(positions))), np.arange(len(frame))
         for _ in range(7):
             part, width = frame.iloc[rows], step[rows, None]

@@ -28,6 +28,7 @@ TRANSFORMS = (
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")),
 )
 _CODINGS = {"Treatment", "Sum", "Helmert", "Diff", "Poly", *(name for name in TRANSFORMS if name.startswith("contr."))}
+_LEARNED = {"center", "scale", "standardize", "poly", "bs", "cr"}
 _LONGEST = 100_000
 
 
@@ -69,12 +70,14 @@ def _refuse(expression: str, what: str, hint: str = "") -> DataError:
 
 def _read_expression(expression: str, usage: Usage) -> None:
     quoted: dict[str, str] = {}
+    learned: set[str] = set()
 
     def placeholder(match: re.Match[str]) -> str:
         if match[1] is None:
             return match[0]
-        quoted[f"_quoted_{len(quoted)}_"] = match[1]
-        return f"_quoted_{len(quoted) - 1}_"
+        name = next((name for name, column in quoted.items() if column == match[1]), f"_quoted_{len(quoted)}_")
+        quoted[name] = match[1]
+        return name
 
     def has_column(node: ast.AST) -> bool:
         return any(isinstance(each, ast.Name | ast.Call) for each in ast.walk(node))
@@ -97,6 +100,11 @@ def _read_expression(expression: str, usage: Usage) -> None:
                     raise _refuse(expression, "Q() on something other than a quoted name")
                 usage.add(str(node.args[0].value), stepped)
                 return
+            if name in _LEARNED:
+                # Formulaic remembers the sample's centre or knots for one copy only.
+                if ast.unparse(node) in learned:
+                    raise _refuse(expression, f"the same {name}() twice")
+                learned.add(ast.unparse(node))
             if any(k.arg is None or k.arg.startswith("_") or k.arg == "out" for k in node.keywords):
                 raise _refuse(expression, "a private or unpacked argument")
             children, stepped = [*node.args, *(k.value for k in node.keywords)], stepped or name in _STEPS

@@ -75,7 +75,10 @@ class Price:
         rows = frame.iloc[:: max(1, len(frame) // 300)]
         price = finite_numbers(rows, self.column)
         columns = {name: finite_numbers(rows, name) for name in others if holds_numbers(frame[name])}
-        order, table = np.argsort(price), np.column_stack([np.zeros(len(rows)), *columns.values()])
+        order, table = np.argsort(price), np.column_stack([np.ones(len(rows)), price, *columns.values()])
+        products = np.hstack(
+            [factor[:, None] * table for factor in (price, (np.exp if self.logged else np.log)(price))]
+        )
         distinct = np.diff(price[order]) > 0
         hidden = []
         for name, values in columns.items():
@@ -83,7 +86,7 @@ class Price:
             monotone = (
                 distinct.sum() >= 8 and not steps[~distinct].any() and abs(np.sign(steps).sum()) == distinct.sum()
             )
-            misfit = np.abs(price[:, None] * table - values[:, None]).max(axis=0)
+            misfit = np.abs(products - values[:, None]).max(axis=0)
             if monotone or np.any(misfit < 1e-5 * np.abs(values).max()):
                 hidden.append(name)
         if not hidden:

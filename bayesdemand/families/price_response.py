@@ -32,6 +32,8 @@ _MARGINS = {
     "intensive": ", counting only changes in how much buyers buy",
 }
 _PEAK_NODES = 16
+# The most that the interpolant's last two Chebyshev terms may add to log demand.
+_PEAK_ROUGHNESS = 1e-3
 
 
 class PriceResponse(Model):
@@ -228,31 +230,39 @@ class PriceResponse(Model):
     ) -> Quantity:
         """The top of `revenue_curve`: the `increase` that raises most, and the `revenue change` there.
 
-        Both are undefined when revenue is highest at an end of the range from zero to `up_to`.
+        Both are undefined when revenue is highest at an end of the range from zero to `up_to`, or when demand
+        bends too sharply within it for the peak to be located.
         """
         width, tax = self._widest_increase(up_to), check_number("tax", tax, least=0)
-        # Log demand is smooth, so a polynomial through Chebyshev points stands in for it on [-1, 1].
-        nodes = chebyshev.chebpts2(_PEAK_NODES)
-        shifts = check_number("pass_through", pass_through, above=0) * width * (nodes + 1) / 2
-        demands, cautions = self._scenarios(self._priced()[1], np.ones(1), shifts)
-        fitted = np.linalg.inv(polynomial.polyvander(nodes, _PEAK_NODES - 1))
-        series = [
-            pt.dot(data(polynomial.polyder(fitted, order)), pt.log(demands[:, 0] / demands[0, 0])) for order in range(3)
-        ]
+        through, (_, population, prices) = check_number("pass_through", pass_through, above=0), self._priced()
+        # Log demand is smooth in the log of the lowest price, so a polynomial through Chebyshev points stands in
+        # for it. At x in [-1, 1] the increase is ``unit * expm1(growth * (x + 1))``.
+        lowest = max(prices.min(), 1e-3 * prices.std())
+        nodes, growth = chebyshev.chebpts2(_PEAK_NODES), np.log1p(through * width / lowest) / 2
+        demands, cautions = self._scenarios(population, np.ones(1), lowest * np.expm1(growth * (nodes + 1)))
+        logs, fitted = (
+            pt.log(demands[:, 0] / demands[0, 0]),
+            np.linalg.inv(polynomial.polyvander(nodes, len(nodes) - 1)),
+        )
+        series = [pt.dot(data(polynomial.polyder(fitted, order)), logs) for order in range(3)]
+        last_terms = pt.dot(data(np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))[-2:]), logs)
+        unit, pace, current, grid = data(lowest / through), data(growth), data(tax), data(np.linspace(-1, 1, 2001))
 
         def log_demand(x: TensorVariable, order: int = 0) -> TensorVariable:
             return pt.dot(x[..., None] ** np.arange(_PEAK_NODES - order, dtype=float), series[order])
 
-        half, current, grid = data(width / 2), data(tax), data(np.linspace(-1, 1, 2001))
-        top = pt.argmax((current + half * (grid + 1)) * pt.exp(log_demand(grid)))
-        inside = (top > 0) & (top < 2000)
+        def increase(x: TensorVariable) -> TensorVariable:
+            return unit * pt.expm1(pace * (x + 1))
+
+        top = pt.argmax((current + increase(grid)) * pt.exp(log_demand(grid)))
+        inside = (top > 0) & (top < 2000) & (pt.abs(last_terms).sum() < _PEAK_ROUGHNESS)
         x = disconnected_grad(pt.switch(inside, grid[top], 0.0))
         # Newton's steps on the first-order condition also carry the peak's derivative by the parameters.
         for _ in range(3):
-            rate = current / half + x + 1
-            x -= (1 + rate * log_demand(x, 1)) / (log_demand(x, 1) + rate * log_demand(x, 2))
+            rate = (current + increase(x)) / (pace * (unit + increase(x)))
+            x -= (1 + rate * log_demand(x, 1)) / ((1 - pace * rate) * log_demand(x, 1) + rate * log_demand(x, 2))
             x = pt.switch(inside, x, 0.0)
-        best = half * (x + 1)
+        best = increase(x)
         gain = ((current + best) * pt.exp(log_demand(x)) - current) * self._units_sold(demands[0, 0], consumption)
         return Quantity(
             self.graph,
@@ -261,7 +271,8 @@ class PriceResponse(Model):
             "revenue peak",
             "The tax increase that raises most, and the revenue that it adds.",
             cautions,
-            f"Revenue has no peak between increases of 0 and {width:.4g}; it is highest at an end. Raise up_to.",
+            f"Revenue has no peak that can be located between increases of 0 and {width:.4g}. If revenue_curve is "
+            "highest at its end, raise up_to; if it bends sharply or falls to nothing, lower it.",
         )
 
     def headline(self) -> list[Quantity]:

@@ -64,16 +64,13 @@ class Rows:
         """Sum (rows, k) influences into independent terms whose cross-product is their covariance."""
         return values if self.clusters is None else cluster_sums(values, self.clusters)
 
-    def _reweighted(self, per_unit: np.ndarray) -> np.ndarray:
+    def reweighted(self, per_unit: np.ndarray) -> np.ndarray:
+        """The weights times a factor for each row, or for each cluster if there are clusters."""
         return self.weights * (per_unit if self.clusters is None else per_unit[self.clusters])
 
     def resampled(self, rng: np.random.Generator) -> np.ndarray:
         """The weights of one bootstrap sample of rows, or of whole clusters."""
-        return self._reweighted(np.bincount(rng.integers(self.units, size=self.units), minlength=self.units))
-
-    def dirichlet(self, rng: np.random.Generator) -> np.ndarray:
-        """The weights of one Bayesian-bootstrap draw of rows, or of whole clusters."""
-        return self._reweighted(rng.standard_exponential(self.units))
+        return self.reweighted(np.bincount(rng.integers(self.units, size=self.units), minlength=self.units))
 
 
 def group_sums(values: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from bayesdemand.graph.rows import cluster_sums, group_sums
 from bayesdemand.inference.bootstrap import Bootstrap
 from bayesdemand.inference.fit import Fit
 from bayesdemand.inference.posterior import Posterior
-from bayesdemand.inference.result import Result, draws_table, normal_table
+from bayesdemand.inference.result import Result, draws_table, normal_table, varies
 
 # In robust standard errors, and as a ratio to one.
 _FAR, _SPREAD = 1.0, 1.33
@@ -22,8 +22,7 @@ def _flags(table: pd.DataFrame, robust: pd.DataFrame, spread: bool) -> list[str]
     flags = []
     for mine, theirs in zip(table.itertuples(), robust.itertuples(), strict=True):
         found = []
-        # A quantity that the restrictions fix has only rounding error.
-        if theirs.std_error > 1e-10 * abs(theirs.estimate) and theirs.std_error > 1e-14:
+        if varies(theirs.estimate, theirs.std_error):
             if (distance := abs(mine.estimate - theirs.estimate) / theirs.std_error) > _FAR:
                 found.append(f"{distance:.1f} s.e. from the fit")
             ratio = mine.std_error / theirs.std_error
@@ -137,7 +136,10 @@ def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], 
         _check_same_rows(result_a, result_b)
         units = [_independent_units(result.model.graph.rows) for result in (result_a, result_b)]
         if result_a.seed != result_b.seed or not np.array_equal(*units):  # type: ignore[arg-type]
-            raise DataError("Pairing two bootstraps needs the same seed and the same clusters in both.")
+            raise DataError(
+                "Pairing two bootstraps needs the same seed and the same clusters in both. If one model groups "
+                "by the other's cluster, sort the data by that column first."
+            )
         draws_a, draws_b = result_a.replicates(a).align(result_b.replicates(b), join="inner", axis=0)
         table = draws_table(draws_a.to_numpy()[:, rows_a] - draws_b.to_numpy()[:, rows_b], index, level)
         value = result_a.fit.value(a).to_numpy()[rows_a] - result_b.fit.value(b).to_numpy()[rows_b]

@@ -32,7 +32,7 @@ from bayesdemand.inference.delta import Linearisation, linearise
 from bayesdemand.inference.equations import Equations
 from bayesdemand.inference.optimise import scaled_spectrum
 from bayesdemand.inference.parallel import one_blas_thread
-from bayesdemand.inference.result import Result, normal_table, warn_if_undefined
+from bayesdemand.inference.result import Result, normal_table, varies, warn_if_undefined
 from bayesdemand.inference.stages import Solution, solve
 
 
@@ -205,6 +205,8 @@ class Fit(Result):
             raise DataError(f"value must be one number or {len(quantity)}, one per row of {quantity.name}.")
         loadings, joint = self._error_terms(line)
         covariance, distance = loadings @ joint @ loadings.T, line.value - np.asarray(value, dtype=float)
+        free = varies(line.value, np.sqrt(np.abs(np.diag(covariance))))
+        covariance *= np.outer(free, free)
         if not np.isfinite(distance).all() or not np.any(covariance):
             raise DataError(f"{quantity.name} is undefined or has no sampling variance, so it cannot be tested.")
         values, vectors, scale = scaled_spectrum(covariance)

@@ -25,6 +25,7 @@ from bayesdemand.graph.compat import chain_statistics, for_arviz
 from bayesdemand.graph.structure import variables_between
 from bayesdemand.inference import predictive, storage
 from bayesdemand.inference.diagnostics import Diagnostics
+from bayesdemand.inference.draw_weights import DrawWeights
 from bayesdemand.inference.fit import Fit
 from bayesdemand.inference.parallel import cores, one_blas_thread, resolve_seed
 from bayesdemand.inference.result import Result, draws_table, warn_if_undefined
@@ -117,6 +118,12 @@ class Posterior(Result):
         }
         return Posterior(self.fit, thetas, **kept, **settings)
 
+    @cached_property
+    def _weights(self) -> DrawWeights:
+        graph = self.model.graph
+        coupled = self.adjust == "sandwich" and graph.rows.clusters is not None
+        return DrawWeights(self.fit, self.thetas.reshape(-1, graph.size), coupled)
+
     def _evaluate(self, quantity: Quantity) -> np.ndarray:
         """The quantity on every draw: (draws, entries). Averages use each draw's own Dirichlet weights."""
         graph, expression = self.model.graph, self._accept(quantity)
@@ -125,12 +132,13 @@ class Posterior(Result):
             predictive.check_cells(len(thetas), len(quantity), quantity.name)
             evaluate, values = graph.function([expression]), np.empty((len(thetas), len(quantity)))
             averaged = graph.rows.weight in variables_between([block.raw for block in graph.blocks], [expression])
+            weights = self._weights if averaged else None
 
             def fill(start: int) -> None:
                 # Seeded by position, so that all quantities see the same weights in a draw.
                 rng = np.random.default_rng([self.seed, 1, start])
                 for draw in range(start, min(start + _CHUNK, len(thetas))):
-                    values[draw] = evaluate(thetas[draw], graph.rows.dirichlet(rng) if averaged else None)[0]
+                    values[draw] = evaluate(thetas[draw], weights(draw, rng) if weights else None)[0]
 
             workers = cores() if averaged and graph.rows.size > _ROWS_WORTH_THREADS else 1
             with one_blas_thread(), ThreadPoolExecutor(workers) as threads:

@@ -31,6 +31,11 @@ def check_level(level: float) -> float:
     return level
 
 
+def varies(estimate: Any, std_error: Any) -> Any:
+    """Whether a standard error is more than the rounding error of a quantity that the restrictions fix."""
+    return std_error > np.maximum(1e-10 * np.abs(estimate), 1e-14)
+
+
 def normal_table(value: np.ndarray, std_error: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
     """The tidy table of an estimate whose error is normal."""
     margin = scipy.special.ndtri(0.5 + check_level(level) / 2) * std_error

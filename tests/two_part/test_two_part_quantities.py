@@ -265,3 +265,65 @@ def test_known_parameters_are_recovered(link, family):
         dispersions.append(model.fit().value(model.auxiliary()).item())
     assert scipy.stats.kstest(p_values, "uniform").pvalue > 0.01
     assert np.mean(dispersions) == pytest.approx(0.6 if link == "logit" else 0.6**-2, rel=0.02)
+
+
+def test_a_true_false_column_acts_as_its_zeros_and_ones(frame):
+    flagged, formula = frame.assign(urban=frame.market < 25), "quantity ~ urban + price:C(urban)"
+    models = [bd.TwoPart(formula, each, price="price") for each in (flagged, flagged.astype({"urban": int}))]
+    found, expected = (model.fit().estimate(model.elasticity()) for model in models)
+    assert expected.estimate.item() < -1
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("knot", [1.5, 2.5])
+def test_the_elasticity_at_a_kink_is_that_of_a_rise(frame, knot):
+    tiers = frame.assign(price=(2 * frame.price).round() / 2)
+    model = bd.TwoPart(f"quantity ~ price + np.maximum(price - {knot}, 0)", tiers, price="price")
+    found, rise = (model.fit().value(q).item() for q in (model.elasticity(), model.incremental_elasticity(1e-6)))
+    assert found == pytest.approx(rise, rel=1e-4)
+
+
+def test_a_learned_transform_cannot_be_repeated_in_a_term(frame):
+    with pytest.raises(bd.DataError, match=r"same center\(\) twice"):
+        bd.TwoPart("quantity ~ price + I(center(`price`) * center(`price`))", frame, price="price")
+
+
+def test_ready_made_terms_of_the_price_get_a_warning(frame):
+    tiers = frame.assign(price=(2 * frame.price).round() / 2)
+    for made in (tiers.price**2, np.log(tiers.price) * tiers.income):
+        with pytest.warns(bd.DataWarning, match="'made' seems computed"):
+            bd.TwoPart("quantity ~ price + income + made", tiers.assign(made=made), price="price")
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.ExtrapolationWarning")
+def test_the_peak_does_not_depend_on_the_range_searched():
+    rng = np.random.default_rng(1)
+    price = rng.lognormal(0, 1, 2000)
+    bought = (rng.random(2000) < expit(-1 - 0.8 * np.log(price))) * rng.lognormal(-0.9 * np.log(price), 0.5)
+    model = bd.TwoPart("bought ~ np.log(price)", pd.DataFrame({"bought": bought, "price": price}), price="price")
+    fit = model.fit()
+    best = scipy.optimize.minimize_scalar(lambda x: -fit.value(model.tax_revenue(x)).item(), bounds=(0, 5))
+    for up_to in (2, 20, 500):
+        np.testing.assert_allclose(fit.value(model.revenue_peak(up_to)), [best.x, -best.fun], rtol=1e-3)
+
+
+def test_an_identity_is_not_tested_on_its_rounding_error(frame):
+    model = bd.TwoPart(LEVELS, frame, price="price")
+    total, extensive, intensive = (model.elasticity("proportional", m) for m in ("total", "extensive", "intensive"))
+    identity = total - extensive - intensive
+    with pytest.raises(bd.DataError, match="no sampling variance"):
+        model.fit().wald(identity)
+    assert model.fit().wald(bd.Quantity.stack([identity, total], "both")).df == 1
+
+
+def test_a_clustered_posterior_knows_that_keen_buyers_raise_both_parts():
+    rng, household = np.random.default_rng(3), np.repeat(np.arange(150), 20)
+    taste, price = rng.standard_normal(150)[household], rng.uniform(1, 3, 3000)
+    buys = rng.random(3000) < expit(0.5 - 0.6 * price + 1.2 * taste)
+    panel = {"bought": buys * rng.lognormal(1 - 0.3 * price + 0.5 * taste, 0.4), "price": price, "household": household}
+    model = bd.TwoPart("bought ~ price", pd.DataFrame(panel), price="price", cluster="household")
+    posterior, level = model.sample(1000, chains=2, method="laplace", seed=1), model.demand(2.0)
+    # With weights independent of the parameters the ratio is 0.81.
+    assert posterior.estimate(level).std_error.item() == pytest.approx(
+        model.fit().estimate(level).std_error.item(), rel=0.07
+    )
