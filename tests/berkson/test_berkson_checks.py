@@ -86,3 +86,21 @@ def test_prices_that_cannot_give_an_sd_are_reported(pumps):
         assert np.isnan(
             bd.estimate_error_sd(lone, price="price", market="county", region="state").loc["north", "error_sd"]
         )
+
+
+def test_misfit_in_income_is_not_read_as_an_endogenous_price(berkson):
+    rejected = 0
+    for seed in range(6):
+        frame = bd.BerksonDemand.simulate(3000, **WORLD, seed=seed)
+        frame["log_q"] -= 0.4 * (frame["log_y"] - 11) ** 2
+        rejected += berkson(frame, error_sd=0.1, form="loglog").exogeneity_test(INSTRUMENT)["reject"].item()
+    assert rejected <= 1
+
+
+def test_each_region_pays_for_its_own_day_effects():
+    days = np.concatenate([np.repeat(np.arange(300), 2), 300 + np.repeat(np.arange(3), 200)])
+    prices = pd.DataFrame({"day": days, "region": np.repeat(["sparse", "dense"], 600)})
+    prices["log_price"] = np.random.default_rng(0).normal(0, 0.1, 1200)
+    found = bd.estimate_error_sd(prices, log_price="log_price", market="region", region="region", day="day")
+    for region, rows in prices.groupby("region"):
+        assert found.loc[region, "error_sd"] ** 2 == pytest.approx(smf.ols("log_price ~ C(day)", rows).fit().scale)

@@ -5,7 +5,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from bayesdemand.families.systems.latent_expectation import POINTS_IN_AVERAGES, expected_shares
+from bayesdemand.families.systems.latent_expectation import POINTS_IN_AVERAGES, expected_shares, points_for_slopes
 from bayesdemand.graph import ndtr, normal_pdf
 from bayesdemand.graph.program import evaluator
 
@@ -50,3 +50,8 @@ def test_four_goods_match_plain_simulation(rows):
     assert bend == pytest.approx((plain(0.02) - 2 * plain() + plain(-0.02))[3] / 0.02**2, abs=0.03)
     corners = plain(0.02, 0.05) - plain(-0.02, 0.05) - plain(0.02, -0.05) + plain(-0.02, -0.05)
     assert cross == pytest.approx(corners[3] / (0.04 * 0.1), abs=0.01)
+
+
+def test_small_groups_and_many_goods_get_more_points():
+    assert points_for_slopes(9, 6017) == points_for_slopes(4, 100) == POINTS_IN_AVERAGES
+    assert 100 * points_for_slopes(9, 100) >= 2**15 and points_for_slopes(9, 1) > points_for_slopes(4, 1)

@@ -219,3 +219,13 @@ def test_both_estimators_recover_the_papers_design():
     for result in (post.fit, post):
         z = z_scores(result, truth)
         assert z.abs().max() < 4 and (z.abs() < 1.96).mean() > 0.9
+
+
+def test_quality_cannot_be_a_function_of_the_budget(frame):
+    with pytest.raises(bd.DataError, match="'total' is computed from 'expenditure'"):
+        build(frame.assign(total=np.log(frame[GOODS].sum(axis=1))), quality=["total"])
+
+
+def test_only_a_large_tax_takes_unit_values_past_the_data(fit):
+    assert not fit.model.tax_revenue({"good1": 0.01, "good3": 0.01}).cautions
+    assert "outside those observed" in str(fit.model.tax_revenue({"good1": 4.0}).cautions[0])

@@ -108,3 +108,33 @@ def test_bad_requests_are_named():
             request()
     with pytest.warns(bd.ExtrapolationWarning, match="expenditure"):
         model.fit().estimate(model.predicted_shares({"expenditure": 4.0}))
+
+
+@pytest.mark.parametrize(
+    ("copy", "source"), [(np.log(CENSORED.p2).round(4), "p2"), (100 * CENSORED.expenditure, "expenditure")]
+)
+def test_a_copy_of_a_price_or_the_budget_cannot_be_held_fixed(copy, source):
+    with pytest.raises(bd.DataError, match=f"'twin' is computed from '{source}',"):
+        bd.TwoStepAIDS(CENSORED.assign(twin=copy), **COLUMNS, selection=["twin", "z1"])
+
+
+@pytest.mark.parametrize("form", [{"quadratic": True}, {"demographic_form": "scale"}])
+def test_the_currency_does_not_matter_under_a_linear_index(form):
+    options = {**COLUMNS, **form, "index": "laspeyres", "demographics": ["z2"], "search": "none"}
+    cents = FRAME.assign(expenditure=100 * FRAME.expenditure)
+    np.testing.assert_allclose(elasticities(cents, **options), elasticities(FRAME, **options), atol=1e-5)
+
+
+def test_classical_two_step_errors_come_with_a_warning():
+    with pytest.warns(bd.InferenceWarning, match="two steps as independent"):
+        bd.TwoStepAIDS(CENSORED, **COLUMNS).fit("classical")
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
+def test_the_fgnls_posterior_is_centred_on_fgnls():
+    frame = bd.TwoStepAIDS.simulate(2000, goods=3, seed=1)
+    model, iterated = (bd.TwoStepAIDS(frame, **COLUMNS, method=method) for method in ("fgnls", "ifgnls"))
+    fit = model.fit().coefficients()
+    drawn = model.sample(500, chains=2, method="laplace", seed=1).coefficients()
+    assert ((iterated.fit().value(iterated.coefficients()) - fit.estimate) / fit.std_error).abs().max() > 1
+    assert ((drawn.estimate - fit.estimate) / fit.std_error).abs().max() < 0.3

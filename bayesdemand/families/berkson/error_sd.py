@@ -13,6 +13,7 @@ from bayesdemand.errors import DataError, DataWarning, listing, warn
 from bayesdemand.families.price import Price
 
 _MOST_DAYS = 4_000
+_MARKETS_AT_ONCE = 2_000
 
 
 def _net_of_effects(logs: np.ndarray, markets: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,11 +25,13 @@ def _net_of_effects(logs: np.ndarray, markets: np.ndarray, days: np.ndarray) -> 
 
     counts = scipy.sparse.csr_array((np.ones(len(logs)), (markets, days)))
     gram = np.diag(np.bincount(days)) - (counts.T @ scipy.sparse.diags_array(1 / size) @ counts).toarray()
-    inverse, rank = scipy.linalg.pinvh(gram, atol=1e-8, rtol=1e-10, return_rank=True)
+    inverse = scipy.linalg.pinvh(gram, atol=1e-8, rtol=1e-10)
     effects = inverse @ np.bincount(days, within(logs))
-    freedom = 1 - 1 / size[markets]
-    # The day effects are common to all regions, which share their cost in proportion.
-    return within(logs - effects[days]), freedom * (1 - rank / max(freedom.sum(), 1.0))
+    # The day effects cost each market the sum of its rows' leverages.
+    pieces = (counts[start : start + _MARKETS_AT_ONCE] for start in range(0, len(size), _MARKETS_AT_ONCE))
+    between = np.concatenate([piece.multiply(piece @ inverse).sum(axis=1) for piece in pieces])
+    leverage = 1 + counts @ np.diag(inverse) - between / size
+    return within(logs - effects[days]), 1 - (leverage / size)[markets]
 
 
 def estimate_error_sd(

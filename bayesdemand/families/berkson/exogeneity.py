@@ -67,12 +67,14 @@ class KernelTest:
             )
         bandwidth = self.bandwidth or count ** (-1 / (5 + bivariate))
         kernels, weights = _kernel(self.instrument[kept], bandwidth), self.weights[kept] / self.weights[kept].mean()
-        if bivariate:
-            kernels = row_products(kernels, _kernel(self.log_income[kept], bandwidth))
+        # Misfit in income alone says nothing about the instrument, so the income kernels are projected out too.
+        by_income = _kernel(self.log_income[kept], bandwidth) if bivariate else np.ones((count, 1))
+        kernels = row_products(kernels, by_income)
         root, residuals = np.sqrt(weights), self.residuals[kept]
         kernels *= root[:, None]
         if self.conditioning is not None:
-            span, before = scipy.linalg.orth(self.conditioning[kept] * root[:, None], 1e-9), np.linalg.norm(kernels)
+            span = scipy.linalg.orth(np.hstack([self.conditioning[kept], by_income]) * root[:, None], 1e-9)
+            before = np.linalg.norm(kernels)
             kernels -= span @ (span.T @ kernels)
             if np.linalg.norm(kernels) < 1e-6 * before:
                 raise DataError("The instrument is a function of the model's regressors, so it cannot test them.")

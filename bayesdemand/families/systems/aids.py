@@ -49,8 +49,8 @@ class AIDS(DemandSystem):
     index
         The model's own ``"translog"`` index, or a linear approximation to it.
     alpha0
-        The constant of the log price index. The default is the lowest log real expenditure in the sample for the
-        translog index, and zero for the others.
+        The constant of the log price index. The default is the lowest log real expenditure in the sample, or zero
+        in the linear approximation, where alpha absorbs it.
     homogeneity, symmetry
         False relaxes the restriction, and the summary then tests it.
     instruments

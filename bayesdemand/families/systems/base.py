@@ -199,7 +199,9 @@ class DemandSystem(Model):
         """The evaluation, with a warning if the tax takes prices past the data, the rates and the price rises."""
         where, (rate, rise) = self.evaluation(at, by), price_rises(self.goods, tax, pass_through)
         seen = self.share_function.observed_log_prices
-        moved = (where.points.log_prices if isinstance(where.points.log_prices, np.ndarray) else seen) + np.log1p(rise)
+        # A model of unit values has no price columns, and its points hold relative prices.
+        given = self.inputs.prices and isinstance(where.points.log_prices, np.ndarray)
+        moved = (where.points.log_prices if given else seen) + np.log1p(rise)
         outside = ((moved < seen.min(axis=0)) | (moved > seen.max(axis=0))).mean(axis=0) * (rise != 0)
         if outside.max() > MOST_OUTSIDE:
             caution = ExtrapolationWarning(

@@ -30,6 +30,8 @@ class Evaluation:
         Takes (points, ...) to (cases, ...).
     cases
         The labels of the cases; None if there is one, which needs no label.
+    fewest
+        The fewest points that any case averages over.
     """
 
     points: Points
@@ -37,6 +39,7 @@ class Evaluation:
     cases: pd.Index | None
     description: str
     cautions: tuple[BayesDemandWarning, ...] = ()
+    fewest: int = 1
 
     def index(self, levels: Mapping[str, Sequence[str]], name: str) -> pd.Index:
         """The cases crossed with `levels`."""
@@ -85,7 +88,7 @@ def evaluation(
     codes, cases = (np.zeros(rows.size, dtype=int), None) if by is None else table.groups(by)
     mean = _group_means(rows, codes, 1 if cases is None else len(cases))
     if at == "average":
-        return Evaluation(sample, mean, cases, "averaged over households")
+        return Evaluation(sample, mean, cases, "averaged over households", fewest=int(np.bincount(codes).min()))
     return Evaluation(sample.map(mean), lambda values: values, cases, "for a household at the means")
 
 

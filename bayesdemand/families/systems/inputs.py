@@ -17,6 +17,8 @@ from bayesdemand.families.systems.points import Points
 # Shares printed to two decimals can each be off by this much.
 _ROUNDING = 0.005
 # No price or budget has a log this large; a level given as a log often does.
+# The unexplained part of a column, as a fraction of its s.d., below which only rounding is left.
+_COMPUTED = 5e-3
 _LARGEST_LOG = 40.0
 
 
@@ -80,6 +82,30 @@ def check_regressors(values: np.ndarray, terms: Sequence[str], among: str = "") 
     design, labels = np.column_stack([np.ones(len(values)), values]), [INTERCEPT, *terms]
     standardise(design, labels)
     check_rank(design, labels, among)
+
+
+def check_held_fixed(held: np.ndarray, terms: Sequence[str], logs: np.ndarray, sources: Sequence[str]) -> None:
+    """Refuse a column of `held` that is computed from the `logs` of prices or expenditure.
+
+    Elasticities and taxes would hold it fixed while they move its source.
+    """
+    rows = slice(None, None, 1 + len(held) // 5000)
+    centred = logs[rows] - logs[rows].mean(axis=0)
+    design = np.column_stack([np.ones(len(centred)), centred, centred**2])
+    for name, values in zip(terms, held[rows].T, strict=True):
+        # A variable with few values, such as a market's, can be a function of the prices by chance.
+        if len(np.unique(values)) < 2 * design.shape[1]:
+            continue
+        for form in [values, *([np.log(values)] if values.min() > 0 else [])]:
+            slopes = np.linalg.lstsq(design, form)[0]
+            if np.std(form - design @ slopes) < _COMPUTED * np.std(form):
+                parts = (design * slopes).std(axis=0)[1:].reshape(2, -1).sum(axis=0)
+                source = [each for each, part in zip(sources, parts, strict=True) if part > 0.05 * parts.max()]
+                raise DataError(
+                    f"Column {name!r} is computed from {listing(source)}, but elasticities and taxes would hold it "
+                    f"fixed. Leave it out. In selection=, name {listing(source)} itself; in quality=, use a variable "
+                    "from outside this budget, such as log income."
+                )
 
 
 def _logs(frame: pd.DataFrame, column: str, logged: bool, argument: str) -> np.ndarray:
@@ -192,6 +218,8 @@ class Inputs:
         # One price may be a numeraire; homogeneity needs only relative prices and real expenditure to vary.
         fixed = np.flatnonzero(np.ptp(points.log_prices, axis=0) == 0)[:1]
         check_regressors(np.delete(regressors, fixed, axis=1), np.delete(self.regressors, fixed).tolist())
+        moved, held = len(self.prices) + 1, np.hstack([points.demographics, points.extras])
+        check_held_fixed(held, [*self.demographics, *self.extras], regressors[:, :moved], self.regressors[:moved])
         total = matrix(frame, self.goods).sum(axis=1)
         if not self.spending and np.median(total) > 50:
             cautions.append(DataWarning(f"The shares {listing(self.goods)} sum to 100, so they are read as percent."))

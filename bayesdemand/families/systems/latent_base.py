@@ -22,6 +22,7 @@ from bayesdemand.families.systems.latent_expectation import (
     POINTS_PER_PREDICTION,
     expected_shares,
     observed_shares,
+    points_for_slopes,
     share_response,
 )
 from bayesdemand.families.systems.latent_start import LatentShareFunction
@@ -123,17 +124,16 @@ class LatentSystem(DemandSystem):
         """The expected latent shares: (rows, goods)."""
         return self.share_function(self.at_prices_paid(points))
 
-    def _least_points(self, points: Points) -> int:
-        # The whole sample is only ever evaluated to be averaged.
-        return POINTS_IN_AVERAGES if points.shares is self.households.shares else POINTS_PER_PREDICTION
-
     def expected_shares(self, points: Points) -> TensorVariable:
-        return expected_shares(self.latent_mean(points), self.latent_covariance, self._least_points(points))
+        # The whole sample is only ever evaluated to be averaged.
+        least = POINTS_IN_AVERAGES if points.shares is self.households.shares else POINTS_PER_PREDICTION
+        return expected_shares(self.latent_mean(points), self.latent_covariance, least)
 
     def _slopes(self, where: Evaluation) -> Slopes:
         # By the chain rule, so that all goods see the same simulated households and the slopes add up exactly.
         latent = Slopes.of(self.latent_mean, where.points, len(self.goods))
-        shares, respond = share_response(latent.shares, self.latent_covariance, self._least_points(where.points))
+        least = points_for_slopes(len(self.goods), where.fewest)
+        shares, respond = share_response(latent.shares, self.latent_covariance, least)
         by_expenditure = respond(latent.by_expenditure[:, :, None])[:, :, 0]
         return replace(latent, shares=shares, by_expenditure=by_expenditure, by_price=respond(latent.by_price))
 
@@ -215,7 +215,7 @@ class LatentSystem(DemandSystem):
             meaning = "The proportional change in each good's unit value"
         else:
             mean: Callable[[Points], TensorVariable] = self.latent_mean
-            least = self._least_points(where.points)
+            least = points_for_slopes(len(self.goods), where.fewest)
             if kind == "direct":
                 where, mean, quality = (
                     replace(where, points=self.at_prices_paid(where.points)),

@@ -30,6 +30,17 @@ _BUDGET = 2**19
 POINTS_PER_PREDICTION, POINTS_IN_AVERAGES = 1024, 32
 
 
+def points_for_slopes(goods: int, averaged: int) -> int:
+    """The fewest points per row for derivatives that are averaged over `averaged` rows.
+
+    With more goods some are rare, and few points reach the region in which they are bought.
+    """
+    wanted = POINTS_PER_PREDICTION * 2 ** int(np.clip(goods - 4, 0, 5))
+    shared = max(2 ** int(np.ceil(np.log2(wanted / averaged))), POINTS_IN_AVERAGES)
+    # From this size on all rows have the same points, so averaging them cancels nothing.
+    return shared if shared < POINTS_PER_PREDICTION else min(wanted, _ALL_POINTS // 4)
+
+
 def observed_shares(latent: np.ndarray) -> np.ndarray:
     """The positive parts of latent shares, rescaled to sum to one (Wales and Woodland 1983)."""
     positive = np.maximum(latent, 0.0)

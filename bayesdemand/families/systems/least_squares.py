@@ -16,7 +16,7 @@ from bayesdemand.families.systems.covariance import ErrorCovariance
 from bayesdemand.families.systems.shares import ShareFunction, labelled
 from bayesdemand.graph import Block, Likelihood, Quantity, Stage, data, normal_logpdf
 from bayesdemand.inference.fit import Fit
-from bayesdemand.inference.stages import gains_from
+from bayesdemand.inference.stages import gains_from, settle
 
 Search = Literal["check", "best", "none"]
 # For each other start: the most by which 1 + rho'z differs from one, and the factor on lambda.
@@ -47,6 +47,13 @@ def other_starts(function: ShareFunction, blocks: Sequence[Block], demographics:
             moved[function.rho_block] = np.full(demographics.shape[1], step * 0.6 / max(-(step * moves).min(), 0.6))
         starts.append(np.concatenate([moved.get(block, block.start) for block in blocks]))
     return starts
+
+
+def _at_fixed_weights(covariance: ErrorCovariance, errors: TensorVariable, first_round: np.ndarray) -> TensorVariable:
+    """FGNLS for the sampler. If the covariance followed the `errors`, the posterior would be that of IFGNLS."""
+    weights = covariance.graph.rows.weights
+    whitener = np.linalg.inv(np.linalg.cholesky((first_round.T * weights) @ first_round / len(weights)))
+    return covariance.logpdf(data(first_round)) - 0.5 * pt.sqr(pt.dot(errors, data(whitener.T))).sum(axis=1)
 
 
 class LeastSquares:
@@ -115,6 +122,7 @@ class LeastSquares:
         direct = method == "ifgnls" and (singular or started)
         if not direct:
             graph.add_stage(self._stage)
+        first_round = graph.function([errors])(settle(graph))[0] if method == "fgnls" else None
         if method == "nls":
             self._spread = graph.parameters("sigma", ["log_sigma"], prior_sd=2.5, loc=0.5 * np.log(variance))
             own, loglik = (normal_logpdf(each, self._spread.value[0]).sum(axis=1) for each in (residuals, errors))
@@ -131,7 +139,11 @@ class LeastSquares:
             rounds = 1 if method == "fgnls" else 0 if direct else _ROUNDS
             self._add_weighted(self.covariance, blocks, residuals, slack, method, rounds)
             loglik = self.covariance.logpdf(errors)
-        graph.add_likelihood(Likelihood("shares", loglik, working=working))
+        likelihood = Likelihood("shares", loglik, working=working)
+        if self.covariance is not None and first_round is not None:
+            terms = _at_fixed_weights(self.covariance, errors, first_round)
+            likelihood = replace(likelihood, terms=terms, untempered=loglik)
+        graph.add_likelihood(likelihood)
 
     def _add_weighted(
         self,

@@ -102,7 +102,9 @@ class ShareFunction:
         self.mean_shares, self.mean_log_prices = weights @ sample.shares, weights @ sample.log_prices
         self._mean_demographics = weights @ sample.demographics
         real = sample.log_expenditure - sample.log_prices @ self.mean_shares
-        default = float(real.min()) if form.index == "translog" or relative else 0.0
+        # Only in the plain linear approximation does alpha absorb the currency's unit.
+        absorbed = form.index != "translog" and not (relative or form.quadratic or self.scaled)
+        default = 0.0 if absorbed else float(real.min())
         self.alpha0 = default if form.alpha0 is None else float(form.alpha0)
         # Takes all goods but the last to a vector that sums to zero.
         self._closing = np.vstack([np.eye(len(goods) - 1), -np.ones(len(goods) - 1)])

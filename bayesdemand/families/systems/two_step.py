@@ -173,6 +173,13 @@ class TwoStepAIDS(DemandSystem):
 
     def review(self, fit: Fit) -> list[BayesDemandWarning]:
         found = [*super().review(fit), *self._errors.review(fit)]
+        if fit.covariance == "classical":
+            found.append(
+                InferenceWarning(
+                    "covariance='classical' takes the two steps as independent, but a zero share and a good not bought "
+                    "are one event. Errors of coefficients can be twice too large. Report covariance='robust'."
+                )
+            )
         if self._errors.covariance is not None:
             covariance = self.graph.function([self._errors.covariance.matrix])(fit.theta)[0]
             spread = np.sqrt(np.diag(covariance))

@@ -15,7 +15,7 @@ from bayesdemand.data.table import Table
 from bayesdemand.errors import DataError, InferenceWarning, WeakInstrumentWarning, check_option, listing
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.systems.covariance import ErrorCovariance
-from bayesdemand.families.systems.inputs import check_bought, check_regressors
+from bayesdemand.families.systems.inputs import check_bought, check_held_fixed, check_regressors
 from bayesdemand.families.systems.latent_base import LatentSystem, check_simulation, covariance_rows, with_last_good
 from bayesdemand.families.systems.latent_simulation import chosen_truth
 from bayesdemand.families.systems.latent_start import LatentShareFunction, check_buyers
@@ -47,7 +47,7 @@ class UnitValueAIDS(LatentSystem):
     demographics
         Numeric columns that enter both the shares and the unit values.
     quality
-        More columns for the unit values alone, such as log income.
+        More columns for the unit values alone, such as log income. They may not be computed from the budget.
     price_shifters
         Columns that move market prices, and move the shares through prices only. If they shift every relative
         price, which takes one fewer than there are goods, the errors of shares and unit values may covary.
@@ -111,6 +111,7 @@ class UnitValueAIDS(LatentSystem):
         check_regressors(
             np.column_stack([sample.log_expenditure, sample.demographics]), ["expenditure", *inputs.demographics]
         )
+        check_held_fixed(variables, inputs.regressors[1:], sample.log_expenditure[:, None], ["expenditure"])
         cautions = check_buyers(self.goods, sample.shares, variables, inputs.regressors[1:])
         for caution in [*cautions, *check_unit_values(self.table.frame, self.goods, values)]:
             self.caution(caution)
