@@ -8,7 +8,6 @@ from typing import Any
 from bayesdemand.errors import (
     BayesDemandError,
     BayesDemandWarning,
-    ConstrainedPosteriorWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -52,7 +51,6 @@ _HOMES = {
 __all__ = [
     "BayesDemandError",
     "BayesDemandWarning",
-    "ConstrainedPosteriorWarning",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

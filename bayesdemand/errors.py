@@ -61,10 +61,6 @@ class DeltaMethodWarning(InferenceWarning):
     """Delta-method errors do not hold here; the bootstrap is the remedy."""
 
 
-class ConstrainedPosteriorWarning(InferenceWarning):
-    """Shape constraints pull the posterior away from the fit, and its intervals cover too seldom."""
-
-
 class WeakInstrumentWarning(InferenceWarning):
     """The instruments barely move the endogenous regressor."""
 

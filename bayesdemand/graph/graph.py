@@ -24,13 +24,17 @@ from bayesdemand.graph.structure import variables_between
 class Constraints:
     """``matrix @ raw >= lower`` on a stage's raw parameters. Its start must lie strictly inside.
 
-    The family keeps the sampler inside with a penalty. If `projected`, that penalty may be soft: each draw is
-    then moved to the nearest feasible point.
+    The family keeps the sampler inside with a penalty. With a `metric`, that penalty may be soft: the draws are then
+    centred on the constrained mode, and each takes the step x to a feasible point that minimises ``x @ metric @ x``.
     """
 
     matrix: np.ndarray
     lower: np.ndarray
-    projected: bool = False
+    metric: np.ndarray | None = None
+
+    @property
+    def projected(self) -> bool:
+        return self.metric is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +107,7 @@ class Likelihood:
     reported
         False leaves it out of ``fit.loglik``, as for a preliminary step.
     untempered
-        The log-likelihood itself, if `terms` are divided by a dispersion to weigh rightly in the posterior.
+        The log-likelihood itself, if `terms` are altered for the sampler, as by dividing them by a dispersion.
     """
 
     name: str

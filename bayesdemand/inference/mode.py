@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.special
 
+from bayesdemand.errors import EstimationError
 from bayesdemand.graph import Constraints, Graph
-from bayesdemand.inference.constrained import barrier_inverse, reach
+from bayesdemand.inference.constrained import barrier_inverse, maximise_within, reach
 from bayesdemand.inference.derivatives import Derivatives
 from bayesdemand.inference.optimise import maximise, positive_inverse
 
@@ -18,13 +19,15 @@ _DAMPING = 0.2
 
 def joint_constraints(graph: Graph, projected: bool) -> Constraints | None:
     """Every stage's constraints of one kind, on the vector of all parameters."""
-    matrices, bounds = [], []
+    matrices, bounds, metric = [], [], np.eye(graph.size)
     for stage in graph.stages:
         if stage.constraints is not None and stage.constraints.projected == projected:
             matrices.append(np.zeros((len(stage.constraints.lower), graph.size)))
             matrices[-1][:, stage.positions] = stage.constraints.matrix
             bounds.append(stage.constraints.lower)
-    return Constraints(np.vstack(matrices), np.concatenate(bounds)) if matrices else None
+            if stage.constraints.metric is not None:
+                metric[np.ix_(stage.positions, stage.positions)] = stage.constraints.metric
+    return Constraints(np.vstack(matrices), np.concatenate(bounds), metric if projected else None) if matrices else None
 
 
 def _cut_off(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,19 +39,22 @@ def _cut_off(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.nda
     return 1 / remaining - 1 / variance, sd * (z + mills) / remaining - z / sd
 
 
-def _symmetric_root(covariance: np.ndarray) -> np.ndarray:
+def symmetric_root(covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.abs(values)) @ vectors.T
 
 
 class JointPosterior:
-    """The log posterior of the raw parameters, up to a constant."""
+    """The log posterior of the raw parameters, up to a constant. `untempered` takes the likelihoods so."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, untempered: bool = False) -> None:
         self.graph, self._all = graph, np.ones(graph.size, dtype=bool)
         self._mean, self._sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
         self._penalties = [Derivatives.of(graph, terms, weighted=False) for terms in graph.penalties]
-        self._likelihoods = [Derivatives.of(graph, part.terms, part.subset) for part in graph.likelihoods]
+        self._likelihoods = [
+            Derivatives.of(graph, part.pointwise if untempered else part.terms, part.subset)
+            for part in graph.likelihoods
+        ]
         start = graph.stacked("start")
         self._objectives = [
             part.objective(start, graph.rows.weights, self._all) for part in [*self._likelihoods, *self._penalties]
@@ -71,9 +77,16 @@ class JointPosterior:
     def information(self, theta: np.ndarray) -> np.ndarray:
         return self.prior_information(theta) + self._curvature(self._likelihoods, theta)
 
-    def unpenalised_covariance(self, theta: np.ndarray) -> np.ndarray:
-        """The inverse curvature of the likelihood and the normal priors alone."""
-        return positive_inverse(np.diag(self._sd**-2) + self._curvature(self._likelihoods, theta))[0]
+    def unpenalised_information(self, theta: np.ndarray) -> np.ndarray:
+        """The curvature of the likelihood and the normal priors alone."""
+        return np.diag(self._sd**-2) + self._curvature(self._likelihoods, theta)
+
+    def mode_within(self, constraints: Constraints) -> np.ndarray:
+        """The mode under constraints whose soft walls vanish inside them."""
+        found = maximise_within(self, self.unpenalised_information, self.graph.stacked("start"), constraints)
+        if found.problem:
+            raise EstimationError(f"The posterior's mode was not found: {found.problem}. Simplify the model.")
+        return found.point
 
     def approximate(self, fit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mode, sought from the fit, and a root of the normal approximation's covariance.
@@ -90,7 +103,7 @@ class JointPosterior:
             return self._averaged(found.point, found.information)
         # The search stops within half a standard deviation; one more Newton step is free.
         closer = found.point + covariance @ self(found.point)[1]
-        return closer if self(closer)[0] > found.value else found.point, _symmetric_root(covariance)
+        return closer if self(closer)[0] > found.value else found.point, symmetric_root(covariance)
 
     def _averaged(self, point: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A normal fitted to the gradient and curvature at its own draws.
@@ -99,12 +112,12 @@ class JointPosterior:
         """
         rng = np.random.default_rng(0)
         for done in range(_AVERAGING_STEPS):
-            root, rate = _symmetric_root(positive_inverse(information)[0]), max(0.04, 1 / (done + 4))
+            root, rate = symmetric_root(positive_inverse(information)[0]), max(0.04, 1 / (done + 4))
             offset = min(1.0, (done + 1) / 10) * root @ rng.standard_normal(len(point))
             pair = (point + offset, point - offset)
             information = (1 - rate) * information + rate * self.information(pair[0])
             point = point + rate * positive_inverse(information)[0] @ np.mean([self(each)[1] for each in pair], axis=0)
-        return point, _symmetric_root(positive_inverse(information)[0])
+        return point, symmetric_root(positive_inverse(information)[0])
 
     def _centre(self, fit: np.ndarray, constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
         """The centre and shape of a posterior that inequalities cut off.
@@ -133,4 +146,4 @@ class JointPosterior:
             while length > 1e-9 and not np.isfinite(self(point + length * step)[0]):
                 length /= 2
             point, slack = point + length * step, slack + length * change
-        return point, _symmetric_root(covariance)
+        return point, symmetric_root(covariance)

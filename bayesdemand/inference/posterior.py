@@ -14,7 +14,6 @@ import xarray as xr
 
 from bayesdemand.errors import (
     BayesDemandWarning,
-    ConstrainedPosteriorWarning,
     DataError,
     DeltaMethodWarning,
     InferenceWarning,
@@ -83,13 +82,6 @@ class Posterior(Result):
                 InferenceWarning(
                     f"With {' and '.join(reasons)} these intervals may be too narrow, and rescaling the draws "
                     "would break the constraints. Compare them with fit().bootstrap()."
-                )
-            )
-        if any(stage.constraints is not None and stage.constraints.projected for stage in fit.model.graph.stages):
-            found.append(
-                ConstrainedPosteriorWarning(
-                    "Under many shape constraints the posterior is pulled toward a flatter response than the fit's. In "
-                    "small simulated samples its 95% intervals covered about three times in four. Report the fit too."
                 )
             )
         if settings["feedback"]:
@@ -240,6 +232,9 @@ class Posterior(Result):
             adjustment = "draws rescaled to the sandwich covariance" + (f" ({reasons})" if reasons else "")
         else:
             adjustment = f"none, although this is a working likelihood ({reasons})" if reasons else "none"
+        if any(stage.constraints and stage.constraints.projected for stage in self.model.graph.stages):
+            projected = "draws centred on the constrained mode and projected onto the constraints"
+            adjustment = f"{projected}; rescaling: {adjustment}" if reasons or self.adjust else projected
         return {
             "Sampler": f"{method}, {chains} chains of {draws:,} draws, seed {self.seed}",
             "Diagnostics": str(self.diagnostics),

@@ -1,15 +1,25 @@
-"""Project draws onto linear inequality constraints."""
+"""Bring draws from a posterior with soft walls inside its linear inequality constraints.
+
+Hard walls leave far more room for a flat response than for a steep one, and the posterior follows the room. Soft
+walls let the likelihood gain from breaking the constraints. Either way the draws' centre is biased and their spread
+is not, so the spread is kept and put about the constrained mode.
+"""
 
 from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import scipy.optimize
 
 from bayesdemand.errors import EstimationError
 from bayesdemand.graph import Constraints
+from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.mode import JointPosterior, symmetric_root
+from bayesdemand.inference.parallel import cores
 
-# In standard deviations of each constraint: aim this far inside, so that rounding leaves no draw outside.
-_INSIDE = 1e-6
+# How far inside each constraint a projection aims, in posterior standard deviations of its slack.
+_INSIDE = 0.02
 # Constraints added in one round. Neighbours on a grid are nearly the same, so only local worst cases count.
 _ADDED = 120
 
@@ -23,26 +33,62 @@ def _shortest_step(normals: np.ndarray, shortfall: np.ndarray) -> tuple[np.ndarr
     return -residual[:-1] / residual[-1], weights > 0
 
 
-def project(thetas: np.ndarray, constraints: Constraints, covariance: np.ndarray) -> np.ndarray:
-    """Move each draw to the nearest feasible point, with distance measured in units of `covariance`."""
-    root = np.linalg.cholesky(covariance)
+def project(thetas: np.ndarray, constraints: Constraints, margins: np.ndarray) -> np.ndarray:
+    """Move each row of `thetas` to the feasible point that is nearest in the constraints' metric.
+
+    A draw that has to move aims `margins` inside, and stops once it is a tenth of them inside everywhere. That
+    spares the many rounds in which only the neighbours of binding constraints are mended.
+    """
+    assert constraints.metric is not None
+    root = np.linalg.inv(np.linalg.cholesky(constraints.metric)).T
     normals = constraints.matrix @ root
     size = np.linalg.norm(normals, axis=1)
     normals /= size[:, None]
-    projected = thetas.reshape(-1, len(root)).copy()
-    working = np.empty(0, dtype=int)
+    # Reading this matrix is half of the work. The last word is in double precision.
+    rough, allowed = normals.astype(np.float32), 0.9 * margins / size
+    projected, working = thetas.copy(), np.empty(0, dtype=int)
     for theta in projected:
-        shortfall = (constraints.lower - constraints.matrix @ theta) / size + _INSIDE
-        step, left = np.zeros(len(root)), shortfall
+        shortfall = (constraints.lower + margins - constraints.matrix @ theta) / size
+        step, excess = np.zeros(len(root)), shortfall - allowed
         for _ in range(200):
-            if left.max() < _INSIDE / 2:
+            if excess.max() < 0 and (excess := shortfall - normals @ step - allowed).max() < 0:
                 break
-            padded = np.pad(left, 1, constant_values=-np.inf)
-            peaks = np.flatnonzero((left > _INSIDE / 4) & (left >= padded[:-2]) & (left >= padded[2:]))
-            working = np.union1d(working, peaks[np.argsort(-left[peaks])[:_ADDED]])
+            padded = np.pad(excess, 1, constant_values=-np.inf)
+            peaks = np.flatnonzero((excess >= 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
+            working = np.union1d(working, peaks[np.argsort(-excess[peaks])[:_ADDED]])
             step, binding = _shortest_step(normals[working], shortfall[working])
-            working, left = working[binding], shortfall - normals @ step
+            working, excess = working[binding], shortfall - rough @ step.astype(np.float32) - allowed
         else:
             raise EstimationError("A draw could not be brought inside the constraints. Lower the model's degrees.")
         theta += root @ step
-    return projected.reshape(thetas.shape)
+    return projected
+
+
+def _widening(fit: Fit, joint: JointPosterior) -> np.ndarray:
+    """The linear map that takes the likelihood's spread to the sandwich's, and leaves the priors' as it is."""
+    graph, equations = fit.model.graph, fit.equations
+    information = joint.unpenalised_information(fit.theta)
+    robust = information.copy()
+    for stage in equations.stages:
+        if stage.constraints is not None:
+            scores = equations.scores(stage)
+            # Where constraints bind the scores do not sum to zero.
+            scores = graph.rows.spread(scores - np.outer(graph.rows.weights, scores.mean(axis=0)))
+            robust[np.ix_(stage.positions, stage.positions)] += scores.T @ scores - equations.information(stage)
+    root = symmetric_root(information)
+    whiten = np.linalg.inv(root)
+    return whiten @ symmetric_root(whiten @ robust @ whiten) @ root
+
+
+def within_constraints(fit: Fit, thetas: np.ndarray, constraints: Constraints, sandwich: bool) -> np.ndarray:
+    """(chain, draw, parameter) draws, centred on the constrained mode, rescaled if asked, and projected."""
+    joint, deviations = JointPosterior(fit.model.graph, untempered=True), thetas - thetas.mean(axis=(0, 1))
+    if sandwich:
+        deviations = deviations @ _widening(fit, joint).T
+    chains = joint.mode_within(constraints) + deviations
+    matrix, flat = constraints.matrix, deviations.reshape(-1, thetas.shape[-1])
+    spread = np.sqrt(np.einsum("ij,ij->i", matrix @ (flat.T @ flat / len(flat)), matrix))
+    # The start lies inside, so margins within its slack leave a point to aim at.
+    margins = np.minimum(_INSIDE * spread, 0.1 * (matrix @ fit.model.graph.stacked("start") - constraints.lower))
+    with ThreadPoolExecutor(cores()) as threads:
+        return np.stack(list(threads.map(lambda chain: project(chain, constraints, margins), chains)))

@@ -24,7 +24,7 @@ from bayesdemand.inference.nuts import Chains, run_chains, split_latents
 from bayesdemand.inference.parallel import one_blas_thread, resolve_seed
 from bayesdemand.inference.posterior import Posterior
 from bayesdemand.inference.predictive import check_cells
-from bayesdemand.inference.projection import project
+from bayesdemand.inference.projection import within_constraints
 
 _IMPORTANCE_DRAWS = 1000
 _FAR_FROM_THE_FIT = 2.0
@@ -148,10 +148,11 @@ def sample(
     graph, settings, seed = model.graph, sampler_settings(model, **chosen), resolve_seed(seed)
     check_option("adjust", adjust, ["auto", "sandwich", None])
     check_option("method", method, ["nuts", "laplace"])
-    constrained = any(stage.constraints is not None for stage in graph.stages)
-    if constrained and (method == "laplace" or adjust == "sandwich"):
+    hard, soft = (joint_constraints(graph, projected) for projected in (False, True))
+    if (hard or soft) and method == "laplace" or hard and adjust == "sandwich":
+        chosen_way = "method='laplace'" if method == "laplace" else "adjust='sandwich'"
         raise DataError(
-            "method='laplace' and adjust='sandwich' would break this model's inequality constraints. "
+            f"{chosen_way} would break this model's inequality constraints. "
             "Use the default sampler, or fit().bootstrap() for robust intervals."
         )
     if latents and (method == "laplace" or not graph.recorded):
@@ -171,14 +172,15 @@ def sample(
         diverging = int(chains.statistics["diverging"].sum())
         diagnostics = Diagnostics(float(np.minimum(bulk, tail).min()), float(rhat.max()), diverging)
 
-    if (soft := joint_constraints(graph, projected=True)) is not None:
+    adjusted = adjust == "sandwich" or adjust == "auto" and bool(graph.working_reasons()) and not hard
+    if soft:
         with one_blas_thread():
-            chains = replace(chains, thetas=project(chains.thetas, soft, joint.unpenalised_covariance(fit.theta)))
-
-    adjusted = adjust == "sandwich" or adjust == "auto" and bool(graph.working_reasons()) and not constrained
+            thetas = within_constraints(fit, chains.thetas, soft, adjusted)
+    else:
+        thetas = rescaled(fit, chains.thetas) if adjusted else chains.thetas
     posterior = Posterior(
         fit,
-        rescaled(fit, chains.thetas) if adjusted else chains.thetas,
+        thetas,
         seed=seed,
         method=method,
         adjust="sandwich" if adjusted else None,

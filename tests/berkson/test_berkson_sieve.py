@@ -63,7 +63,7 @@ def test_the_likelihood_is_the_mean_over_the_error_with_censored_tails(model):
 
 def test_the_fit_is_the_maximum_that_a_general_solver_finds(berkson, drivers):
     small = berkson(drivers, degrees=(1, 1, 3), tails="truncate", slutsky=True)
-    limits, loglik = small._form.constraints, small.graph.function([small.graph.likelihoods[0].terms.mean()])
+    limits, loglik = small._form.constraints, small.graph.function([small.graph.likelihoods[0].pointwise.mean()])
     best = scipy.optimize.minimize(
         lambda theta: -loglik(theta)[0],
         small.graph.stacked("start"),
@@ -149,8 +149,6 @@ def test_the_fit_recovers_a_curve_that_ignoring_the_error_misses(berkson):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayesdemand.SamplingWarning")
-@pytest.mark.filterwarnings("ignore::bayesdemand.ConstrainedPosteriorWarning")
-@pytest.mark.xfail(reason="the posterior keeps more of the bias than the fit does; see the limits in docs/berkson.md")
 def test_the_posterior_recovers_it_too(berkson):
     model = berkson(bd.BerksonDemand.simulate(15_000, **CURVED, seed=1), error_sd=0.15, degrees=(3, 1, 7))
     posterior = model.sample(150, chains=1, tune=100, seed=1, progress=False)
@@ -161,8 +159,7 @@ def test_the_posterior_recovers_it_too(berkson):
 def test_every_draw_obeys_constraints_that_the_data_press_against(berkson):
     frame = bd.BerksonDemand.simulate(600, price_terms=(1.0,), price_sd=0.12, seed=2)
     model = berkson(frame, degrees=(2, 1, 6), slutsky=True)
-    with pytest.warns(bd.ConstrainedPosteriorWarning):
-        posterior = model.sample(200, chains=1, tune=150, seed=1, progress=False)
+    posterior = model.sample(200, chains=1, tune=150, seed=1, progress=False)
     limits = model._form.constraints
     assert posterior.diagnostics.divergences == 0
     assert (posterior.thetas[0] @ limits.matrix.T > limits.lower).all()
@@ -170,6 +167,18 @@ def test_every_draw_obeys_constraints_that_the_data_press_against(berkson):
     replicated = posterior.predictive(40)["posterior_predictive"]["log_q"]
     assert float(replicated.mean()) == pytest.approx(frame["log_q"].mean(), abs=0.05)
     assert float(replicated.std()) == pytest.approx(frame["log_q"].std(), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.SamplingWarning")
+def test_the_posterior_stays_with_the_fit_and_allows_for_copied_rows(berkson, drivers):
+    options, found = {"degrees": (2, 1, 6), "slutsky": True, "error_sd": 0.1}, []
+    copies = drivers.loc[drivers.index.repeat(4)].rename_axis("driver").reset_index()
+    for model in (berkson(drivers, **options), berkson(copies, **options, cluster="driver")):
+        slope = model.price_elasticity(1.32, 50_000)
+        found.append(model.sample(250, chains=1, tune=100, seed=1, progress=False).estimate(slope).iloc[0])
+        assert found[-1].estimate == pytest.approx(model.fit().value(slope).item(), abs=0.4 * found[0].std_error)
+    # Unadjusted, four copies would halve the spread.
+    assert found[1].std_error == pytest.approx(found[0].std_error, rel=0.25)
 
 
 def test_the_samplers_kernels_equal_the_plain_graph(berkson, drivers):

@@ -169,7 +169,7 @@ def test_latent_variables_give_the_conjugate_posterior():
 
 def test_projection_finds_the_nearest_feasible_point():
     rng = np.random.default_rng(6)
-    root, draws = rng.normal(size=(5, 5)), rng.normal(size=(1, 20, 5))
-    found = project(draws, Constraints(np.eye(5), np.zeros(5), projected=True), np.linalg.inv(root.T @ root))
-    np.testing.assert_allclose(found[0], [scipy.optimize.nnls(root, root @ draw)[0] for draw in draws[0]], atol=1e-3)
+    root, draws = rng.normal(size=(5, 5)), rng.normal(size=(20, 5))
+    found = project(draws, Constraints(np.eye(5), np.zeros(5), root.T @ root), np.full(5, 1e-6))
+    np.testing.assert_allclose(found, [scipy.optimize.nnls(root, root @ draw)[0] for draw in draws], atol=1e-3)
     assert found.min() > 0

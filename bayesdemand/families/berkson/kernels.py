@@ -16,6 +16,8 @@ MARGIN = 2.0
 OUTSIDE = -750.0
 # Below this share of its marginal value, a row's likelihood enters through the tangent of the log.
 FLOOR = 1e-2
+# The same for the sampler. The log is a wall too, and its curvature at `FLOOR` makes steps eight times shorter.
+SAMPLER_FLOOR = 0.1
 
 
 def _walls(
@@ -43,8 +45,8 @@ def _log_total(
         value = offsets[i]
         for k in range(local.shape[1]):
             value += local[i, k] * functionals[i, k]
-        floored = max(value, FLOOR)
-        total += weights[i] * (np.log(floored) + (value - floored) / FLOOR)
+        floored = max(value, SAMPLER_FLOOR)
+        total += weights[i] * (np.log(floored) + (value - floored) / SAMPLER_FLOOR)
         slope = weights[i] / floored
         for k in range(local.shape[1]):
             gradient[i, k] = slope * functionals[i, k]
@@ -52,14 +54,14 @@ def _log_total(
 
 
 _WALLS = Kernel(_walls, shared=[False], total=True)
-# The weighted sum of `floored_log` of ``offsets + (local * functionals).sum(axis=1)``.
+# The weighted sum of `floored_log` of ``offsets + (local * functionals).sum(axis=1)``, at `SAMPLER_FLOOR`.
 log_total = Kernel(_log_total, shared=[False], total=True).values
 
 
-def floored_log(values: TensorVariable) -> TensorVariable:
-    """The log, continued below `FLOOR` by its tangent, so that a step past zero is not fatal."""
-    floored = pt.maximum(values, FLOOR)
-    return pt.log(floored) + (values - floored) / FLOOR
+def floored_log(values: TensorVariable, floor: float) -> TensorVariable:
+    """The log, continued below `floor` by its tangent, so that a step past zero is not fatal."""
+    floored = pt.maximum(values, floor)
+    return pt.log(floored) + (values - floored) / floor
 
 
 def wall(

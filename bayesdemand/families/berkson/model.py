@@ -178,7 +178,7 @@ class BerksonDemand(Checked):
         else:
             censored = tails == "censor" and self._trimmed > 0
             self._form = Sieve(self.graph, households, error_scale_sd, self._region, degrees, (low, high), censored)
-            self.sampler_defaults = SamplerDefaults(draws=600, tune=150, target_accept=0.94)
+            self.sampler_defaults = SamplerDefaults(draws=600, tune=150, target_accept=0.92)
             cautions += [*_ties(households, low, high), *_far_values(households)]
         for caution in cautions:
             self.caution(caution)

@@ -22,18 +22,18 @@ from bayesdemand.errors import DataError, check_count
 from bayesdemand.families.berkson.basis import Axis, distribution_basis, powers, row_products
 from bayesdemand.families.berkson.form import Form
 from bayesdemand.families.berkson.households import Households, Range
-from bayesdemand.families.berkson.kernels import floored_log, log_total, spring
+from bayesdemand.families.berkson.kernels import FLOOR, SAMPLER_FLOOR, floored_log, log_total, spring
 from bayesdemand.families.price_error import even_nodes
 from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity, Stage, data, index
 
 # The share of the prices paid that may lie beyond each end of the constraints. Every further stretch asks
 # more of a low-degree polynomial, and biases it where the data are.
 _UNCOVERED = 0.005
-# The smoothness prior: the s.d. of a parameter falls by this factor per degree in price or income.
-_PRIOR_DECAY = 0.5
-# The sampler's walls are soft, this many rough posterior s.d.s of their constraint wide, and its draws are then
-# projected. Hard walls leave far more room for a flat demand curve than for a steep one, and halve elasticities.
-_WALL_WIDTH = 6.0
+# The smoothness prior: the s.d. of a parameter falls by this factor per degree in price or income. At one half it
+# still moves a curved demand by two posterior s.d.s in 15,000 rows.
+_PRIOR_DECAY = 0.7
+# The sampler's walls are soft, this many rough posterior s.d.s of their constraint wide.
+_WALL_WIDTH = 3.0
 # Pins directions that only the constraints identify, such as the tails' when few rows are censored.
 _RIDGE = 1e-9
 _ROOT_CELLS = 256
@@ -120,7 +120,7 @@ class Sieve(Form):
         self._functionals, self._offsets, marginal = self._row_functionals()
         grids = [self._distribution_grid(), *([] if region is None else [self._slutsky_grid(region)])]
         self.constraints = Constraints(
-            np.vstack([g.matrix() for g in grids]), np.concatenate([g.lower() for g in grids]), projected=True
+            np.vstack([g.matrix() for g in grids]), np.concatenate([g.lower() for g in grids]), self._metric()
         )
         self._add_likelihood(marginal)
         self._add_walls(grids, marginal)
@@ -164,19 +164,33 @@ class Sieve(Form):
         marginal[below], marginal[above] = below.mean(), above.mean()
         return rows @ self._shapes, rows @ self._uniform + above, marginal
 
+    def _metric(self) -> np.ndarray:
+        """The mean squared change in F over the households and quantities observed.
+
+        A step that is short by this measure mends the density in the corners and leaves the quantiles in place.
+        """
+        weights, sides = (
+            self.graph.rows.weights,
+            (sum(self._designs), self._quantity.at(self._quantities) @ self._shapes),
+        )
+        metric = np.kron(*((side.T * weights) @ side / len(weights) for side in map(np.asarray, sides)))
+        return metric + 1e-6 * np.diag(metric).mean() * np.eye(len(metric))
+
     def _add_likelihood(self, marginal: np.ndarray) -> None:
         graph, logs = self.graph, np.log(marginal)
         functionals, offsets = data(self._functionals / marginal[:, None]), data(self._offsets / marginal)
 
-        def terms(local: TensorVariable) -> TensorVariable:
-            return floored_log((local * functionals).sum(axis=1) + offsets) + data(logs)
+        def terms(local: TensorVariable, floor: float = FLOOR) -> TensorVariable:
+            return floored_log((local * functionals).sum(axis=1) + offsets, floor) + data(logs)
 
         fitted = index(data(sum(self._designs)), self._parameters)
         objective = terms(fitted) - _RIDGE * pt.sqr(fitted).sum(axis=1)
         graph.add_stage(Stage("sieve", [self._block], objective, constraints=self.constraints))
         self._local = self._scaled(self._designs)
         total = log_total(self._local, functionals, offsets, data(graph.rows.weights)) + data(graph.rows.weights @ logs)
-        graph.add_likelihood(Likelihood("sieve", terms(self._local), total=total))
+        graph.add_likelihood(
+            Likelihood("sieve", terms(self._local, SAMPLER_FLOOR), total=total, untempered=terms(self._local))
+        )
 
     def _distribution_grid(self) -> _Grid:
         """The density is positive, and so are the two tails; hence F lies in [0, 1]."""
