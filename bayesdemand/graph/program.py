@@ -21,8 +21,12 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from bayesdemand.graph.structure import constant_key, lift, nodes_between
+
+# Up to this size, filling an array is quicker than making a view that repeats a value.
+_SMALL = 2048
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:
@@ -32,7 +36,12 @@ def _softplus(x: np.ndarray) -> np.ndarray:
 def _second(like: np.ndarray, value: np.ndarray) -> np.ndarray:
     if like.shape == value.shape:
         return value
-    return np.broadcast_to(value, np.broadcast(like, value).shape)
+    both = np.broadcast(like, value)
+    if both.size > _SMALL:
+        return np.broadcast_to(value, both.shape)
+    filled = np.empty(both.shape, value.dtype)
+    filled[...] = value
+    return filled
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -90,6 +99,10 @@ def _implementation(node: Apply) -> Callable[..., Any]:
         order = [*op.shuffle, *op.drop]
         key = (*(None if axis == "x" else slice(None) for axis in op.new_order), *(0 for _ in op.drop), ...)
         return lambda x: np.asarray(x).transpose(order)[key]
+    if isinstance(op, SpecifyShape):
+        return lambda x, *shape: x
+    if isinstance(op, Reshape):
+        return lambda x, shape: x.reshape(shape.tolist())
     if isinstance(op, Sum):
         axis, dtype = op.axis, node.outputs[0].dtype
         return lambda x: np.add.reduce(x, axis=axis, dtype=dtype)

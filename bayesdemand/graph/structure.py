@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
+import pytensor
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 
@@ -71,7 +72,9 @@ class Template:
         """Build something from this structure the first time, and reuse it after."""
         with _lock:
             if key not in self._built:
-                self._built[key] = build()
+                # PyTensor would record a stack trace for each new variable, which is a third of the work.
+                with pytensor.config.change_flags(traceback__limit=0):
+                    self._built[key] = build()
             return self._built[key]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph import Graph
@@ -19,8 +20,9 @@ def pull_back(
 ) -> tuple[list[TensorVariable], list[TensorVariable]]:
     """New cotangent inputs, one per output, and the gradients that they give."""
     cotangents = [output.type() for output in outputs]
-    total = pt.add(*((pt.as_tensor(0.0), *((c * o).sum() for c, o in zip(cotangents, outputs, strict=True)))))
-    return cotangents, pytensor.grad(total, list(wrt), disconnected_inputs="ignore")
+    # Copies, so that an output that feeds another, or comes twice, gets every cotangent.
+    known = {output.copy(): cotangent for output, cotangent in zip(outputs, cotangents, strict=True)}
+    return cotangents, pytensor.grad(None, list(wrt), known_grads=known, disconnected_inputs="ignore")
 
 
 class CoefficientMap:
@@ -37,6 +39,9 @@ class CoefficientMap:
             cotangents, gradients = pull_back(template.outputs, template.inputs)
             # The gradient is linear in the cotangents, so one more reverse pass gives the Hessian and the Jacobian.
             directions, responses = pull_back(gradients, [*template.inputs, *cotangents])
+            # All directions at once: these arrays are so small that the calls cost more than the arithmetic.
+            batches = {each: pt.tensor(dtype=each.dtype, shape=(None, *each.type.shape)) for each in directions}
+            responses, directions = vectorize_graph(responses, batches), list(batches.values())
             return [
                 Program(inputs, template.outputs),
                 Program([*inputs, *cotangents], gradients),
@@ -71,20 +76,27 @@ class CoefficientMap:
                 break
         return theta
 
-    def _passes(self, program: Program, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> list[np.ndarray]:
+    def _passes(
+        self,
+        program: Program,
+        shapes: Sequence[tuple[int, ...]],
+        theta: np.ndarray,
+        cotangents: Mapping[int, np.ndarray],
+    ) -> list[np.ndarray]:
         """Each output of `program`, stacked over the unit directions of the parameters."""
-        program = program.bind(*self._arguments(theta, cotangents))
         parts, start, size = [], 0, len(self.positions)
         for span in self._spans:
             parts.append(np.eye(size, span.stop - span.start, -start))
             start += span.stop - span.start
-        passes = [program(*direction) for direction in zip(*parts, strict=True)]
-        return [np.array(each) for each in zip(*passes, strict=True)]
+        outputs = program(*self._arguments(theta, cotangents), *parts)
+        # An output that no direction reaches comes back without the leading axis.
+        return [np.broadcast_to(output, (size, *shape)) for output, shape in zip(outputs, shapes, strict=True)]
 
     def jacobians(self, theta: np.ndarray) -> list[np.ndarray]:
         """Each output's Jacobian, parameters first."""
-        return self._passes(self._forward, theta, {})
+        return self._passes(self._forward, self.shapes, theta, {})
 
     def hessian(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> np.ndarray:
         """The Hessian of the outputs times their cotangents."""
-        return np.hstack(self._passes(self._second, theta, cotangents))
+        shapes = [theta[span].shape for span in self._spans]
+        return np.hstack(self._passes(self._second, shapes, theta, cotangents))
