@@ -61,7 +61,8 @@ def posterior() -> dict[str, float]:
         demographics=["age", "size", "sex", "educ"],
     )
     result, seconds = timed(lambda: model.sample(seed=1, progress=False))
-    return {"seconds": seconds, "worst_ess": result.diagnostics.min_ess}
+    found = result.diagnostics
+    return {"seconds": seconds, "worst ESS": found.min_ess, "R-hat": found.max_rhat, "divergences": found.divergences}
 
 
 PAPER = partial(simulated, 15_147, 17)

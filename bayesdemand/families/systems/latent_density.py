@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.families.systems import ghk, ghk_normal
+from bayesdemand.families.systems import ghk, ghk_algebra, ghk_normal
 from bayesdemand.graph import data
 from bayesdemand.graph.kernel import Kernel
 
@@ -21,7 +21,9 @@ MOST_POINTS = 4096
 # A count of zeros that only a fraction f of rows reach gets about _COMMON / f times the points, up to a limit.
 _COMMON, _MOST_MULTIPLE = 0.4, 16
 _BY_ROW, _TOTAL = (
-    Kernel(ghk.log_density, shared=(False, True, True), total=total, helpers=[ghk_normal.truncation])
+    Kernel(
+        ghk.log_density, shared=(False, True, True), total=total, helpers=[ghk_algebra.condition, ghk_normal.truncation]
+    )
     for total in (False, True)
 )
 
