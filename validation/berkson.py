@@ -50,7 +50,7 @@ CASES = [
     Case(
         "Berkson log-log, clusters", "Price elasticity, 500 rows in 63 towns that share shocks", clustered, 200, SHORT
     ),
-    Case("Berkson sieve", "Loss per tax, 800 rows, degrees (2, 1, 5)", partial(loss, **SMALL_SIEVE), 100, SHORT),
+    Case("Berkson sieve", "Loss per tax, 800 rows, degrees (2, 1, 5)", partial(loss, **SMALL_SIEVE), 100, SHORT, 100),
     Case("Berkson sieve, Slutsky", "The same, restricted", partial(loss, **SMALL_SIEVE, slutsky=True), 100, SHORT),
     Case("Two-part, price error", "The amount's price coefficient, 400 rows, error s.d. 0.25", two_part, 100, SHORT),
 ]

@@ -18,6 +18,8 @@ class Case:
         model, a one-row quantity, and that quantity's true value in the population.
     sample
         Arguments of ``model.sample``.
+    bootstrap
+        Replicates for the percentile interval, if that is to be checked too.
     """
 
     name: str
@@ -25,3 +27,4 @@ class Case:
     build: Callable[[int], tuple[Any, Any, float]]
     datasets: int = 200
     sample: dict[str, Any] = field(default_factory=lambda: {"draws": 500, "chains": 1, "tune": 100})
+    bootstrap: int = 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,9 @@ def one_data_set(case: Case, seed: int) -> dict[str, float]:
             graph = model.graph
             if graph.working_reasons() and not any(stage.constraints for stage in graph.stages):
                 results |= {"posterior": raw._with_draws(rescaled(fit, raw.thetas), "sandwich"), "unadjusted": raw}
+            if case.bootstrap:
+                with ThreadPoolExecutor(1) as here:
+                    results["bootstrap"] = fit.bootstrap(case.bootstrap, seed=seed, executor=here, progress=False)
             rows = {name: result.estimate(quantity).iloc[0] for name, result in results.items()}
         except bd.BayesDemandError:
             return {"failed": 1.0}
@@ -47,7 +50,7 @@ def summarise(case: Case, outcomes: pd.DataFrame) -> dict[str, object]:
     done = int((outcomes["failed"] == 0).sum())
     margin = 2 * np.sqrt(0.95 * 0.05 / max(done, 1))
     row: dict[str, object] = {"case": case.description, "data sets": done, "failed": len(outcomes) - done}
-    for name in ("delta method", "posterior", "unadjusted"):
+    for name in ("delta method", "posterior", "unadjusted", "bootstrap"):
         rate = outcomes[name].mean() if name in outcomes else None
         row[name] = "" if rate is None else f"{100 * rate:.1f}{' †' * bool(abs(rate - 0.95) > margin)}"
     return row

@@ -206,7 +206,8 @@ def test_the_hessian_through_nonlinear_coefficients_is_exact():
 @pytest.mark.parametrize("family", ["AIDS", pytest.param("TwoStepAIDS", marks=pytest.mark.slow)])
 def test_the_posterior_agrees_with_the_fit(family):
     model = getattr(bd, family)(getattr(bd, family).simulate(1000, seed=7), **COLUMNS)
-    posterior, quantity = model.sample(600, chains=2, seed=1, progress=False), model.own_price_elasticities()
+    size = {"draws": 600, "chains": 2} if family == "AIDS" else {}
+    posterior, quantity = model.sample(**size, seed=1, progress=False), model.own_price_elasticities()
     fit, drawn = model.fit().estimate(quantity), posterior.estimate(quantity)
     assert ((drawn.estimate - fit.estimate) / fit.std_error).abs().max() < 0.4
     np.testing.assert_allclose(drawn.std_error, fit.std_error, rtol=0.15)

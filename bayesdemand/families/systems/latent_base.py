@@ -108,8 +108,8 @@ class LatentSystem(DemandSystem):
         if density.latents > _MANY_LATENTS:
             # Such a posterior is close to normal, and these depths take a trajectory about half way round it.
             # Longer ones cost more, and mix the tails worse.
-            depth, draws = (4, 700) if density.latents < 5 * _MANY_LATENTS else (5, 1000)
-            self.sampler_defaults = replace(self.sampler_defaults, draws=draws, tune=80, max_depth=depth)
+            depth = 4 if density.latents < 5 * _MANY_LATENTS else 5
+            self.sampler_defaults = replace(self.sampler_defaults, tune=80, max_depth=depth)
         own = function.form.index in ("stone", "tornqvist")
         working = "a price index that uses the household's own shares" if own else None
         graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working))
