@@ -58,7 +58,7 @@ class InferenceWarning(BayesDemandWarning):
 
 
 class DeltaMethodWarning(InferenceWarning):
-    """Delta-method errors do not hold here; the bootstrap is the remedy."""
+    """Delta-method errors do not hold here; the posterior or the bootstrap is the remedy."""
 
 
 class WeakInstrumentWarning(InferenceWarning):

@@ -14,7 +14,9 @@ from bayesdemand.errors import (
     BayesDemandError,
     BayesDemandWarning,
     ConvergenceWarning,
+    DeltaMethodWarning,
     EstimationError,
+    InferenceWarning,
     check_count,
     warn,
 )
@@ -73,6 +75,13 @@ class Bootstrap(Result):
                 ConvergenceWarning(
                     f"{failed:,} of {len(thetas):,} bootstrap replicates did not converge and are left out, which "
                     "can make the errors too small. Merge rare categories or simplify the model."
+                )
+            )
+        if any(isinstance(each, DeltaMethodWarning) for each in fit.warnings):
+            found.append(
+                InferenceWarning(
+                    "Where constraints bind, each replicate repeats the fit's bias, and percentile intervals cover too "
+                    "seldom. Compare them with those of model.sample()."
                 )
             )
         super().__init__(

@@ -126,6 +126,7 @@ def test_results_survive_saving_and_pickling(berkson, drivers, tmp_path, options
 
 def test_the_bootstrap_refits_under_the_constraints(berkson, drivers):
     model = berkson(drivers, slutsky=True, **SMALL)
-    resampled = model.fit().bootstrap(12, seed=1, progress=False)
+    with pytest.warns(bd.InferenceWarning, match="cover too seldom"):
+        resampled = model.fit().bootstrap(12, seed=1, progress=False)
     losses = resampled.replicates(model.deadweight_loss(1.2, 1.4))["per_tax"]
     assert resampled.failed == 0 and losses.min() > 0 and losses.std() > 1e-3
