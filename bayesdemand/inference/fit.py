@@ -113,7 +113,8 @@ class Fit(Result):
             found.append(
                 DeltaMethodWarning(
                     f"{solution.active:,} constraints bind at the estimate, where the delta method fails: its "
-                    "errors ignore them, and tend to be too wide. Take intervals from model.sample(), or fit.bootstrap()."
+                    "errors ignore them, and tend to be too wide. Take intervals from model.sample(), or from "
+                    "fit.bootstrap()."
                 )
             )
         super().__init__(
