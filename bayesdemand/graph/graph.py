@@ -236,10 +236,15 @@ class Graph:
         pm.Potential(self._unused(f"{likelihood.name}_loglik"), terms, model=self.pymc)
         self.likelihoods.append(likelihood)
 
-    def add_penalty(self, name: str, terms: TensorVariable) -> None:
-        """Add a vector of log-prior terms, such as a smoothness prior or walls at constraints."""
+    def add_penalty(self, name: str, terms: TensorVariable, moves_mode: bool = True) -> None:
+        """Add a vector of log-prior terms, such as a smoothness prior or walls at constraints.
+
+        Terms that only cancel the volume of other parameters bring the posterior's mass to the mode found without
+        them. For those, ``moves_mode=False`` leaves them out of the normal approximation.
+        """
         pm.Potential(self._unused(name), terms, model=self.pymc)
-        self.penalties.append(terms)
+        if moves_mode:
+            self.penalties.append(terms)
 
     def _unused(self, name: str) -> str:
         # Names can come from the user's columns, and PyMC reserves these characters.

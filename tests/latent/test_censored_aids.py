@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 import bayesdemand as bd
 from bayesdemand.errors import DataWarning, InferenceWarning
@@ -233,3 +234,16 @@ def test_the_enigh_posterior_matches_the_reference(enigh):
     post = enigh.sample(seed=1, progress=False)
     assert post.diagnostics.min_ess >= 400 and post.diagnostics.divergences == 0
     check_enigh(post)
+
+
+def test_default_priors_are_normal_in_proportion_to_the_errors():
+    columns = {"shares": ["w1", "w2", "w3"], "prices": ["p1", "p2", "p3"], "expenditure": "expenditure"}
+    model = bd.CensoredAIDS(bd.CensoredAIDS.simulate(200, goods=3, seed=1), **columns, priors={"beta": (0, 0.1)})
+    graph, names = model.graph, model.graph.parameter_names()
+    theta = np.random.default_rng(0).normal(0, 0.5, graph.size)
+    covariance = graph.function([model.latent_covariance[:2, :2]])
+    size = (np.linalg.det(covariance(theta)[0]) / np.linalg.det(covariance(0 * theta)[0])) ** 0.25
+    power = [-1 if name == "sigma_factor:w2:w1" else not name.startswith(("beta", "sigma")) for name in names]
+    mean, sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
+    scaled, plain = (scipy.stats.norm.logpdf(theta, mean, each).sum() for each in (sd * size ** np.array(power), sd))
+    assert graph.function([graph.pymc["priors_in_scale"].sum()])(theta)[0] == pytest.approx(scaled - plain)

@@ -219,6 +219,9 @@ def test_both_estimators_recover_the_papers_design():
     for result in (post.fit, post):
         z = z_scores(result, truth)
         assert z.abs().max() < 4 and (z.abs() < 1.96).mean() > 0.9
+    # The size of the latent shares is weakly identified. Priors that ignore it put the two six errors apart.
+    fit, drawn = (result.estimate(model.auxiliary()) for result in (post.fit, post))
+    assert ((drawn.estimate - fit.estimate) / fit.std_error).abs().max() < 1
 
 
 def test_quality_cannot_be_a_function_of_the_budget(frame):

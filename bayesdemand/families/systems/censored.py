@@ -72,6 +72,7 @@ class CensoredAIDS(LatentSystem):
         function = self.add_share_function(form)
         self.start_from(start)
         self._errors = ErrorCovariance(self.graph, self.goods[:-1], function.start_covariance)
+        self._errors.scale_priors(function.blocks_in_shares)
         self.latent_covariance = with_last_good(self._errors.matrix, len(self.goods))
         self.add_likelihood(function(sample), self.latent_covariance, [*function.blocks, self._errors.block])
 

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.errors import DataError, listing
 from bayesdemand.families.systems.shares import labelled
-from bayesdemand.graph import Graph, Quantity, data
+from bayesdemand.graph import Block, Graph, Quantity, data
 from bayesdemand.graph.functions import LOG_SQRT_2PI
 
 
@@ -64,6 +64,27 @@ class ErrorCovariance:
         """The raw parameters at which `matrix` equals `estimate`."""
         factor = pt.dot(pt.linalg.inv(pt.linalg.cholesky(estimate)), data(self._root)).ravel()[data(self._cells)]
         return pt.switch(data(self._diagonal), pt.log(pt.abs(factor)), factor)
+
+    def scale_priors(self, blocks: Sequence[Block]) -> None:
+        """Make the default priors of `blocks`, which are in the errors' units, proportional to the errors' size.
+
+        The data may fix only their ratios to that size well. Independent priors then favour a large size by its
+        power in their number, and with a hundred coefficients move the posterior by several standard errors.
+        """
+        log_size = -(self.block.raw * data(self._diagonal / self._diagonal.sum())).sum()
+        # The factor is one of the precision, so its other entries shrink as the size grows.
+        everything, powers = [*blocks, self.block], [*(np.ones(block.size) for block in blocks), self._diagonal - 1.0]
+        power, mean, sd = (
+            np.concatenate(parts)
+            for parts in (
+                [each * ~block.overridden for each, block in zip(powers, everything, strict=True)],
+                [block.prior_mean for block in everything],
+                [block.prior_sd for block in everything],
+            )
+        )
+        logs, raw = data(power) * log_size, pt.concatenate([block.raw for block in everything])
+        terms = -logs - 0.5 * pt.sqr((raw - data(mean)) / data(sd)) * pt.expm1(-2 * logs)
+        self.graph.add_penalty("priors_in_scale", terms, moves_mode=False)
 
     def quantity(self) -> Quantity:
         """The lower triangle of the covariance, indexed like the coefficients."""

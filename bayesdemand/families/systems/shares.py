@@ -110,6 +110,11 @@ class ShareFunction:
         self._closing = np.vstack([np.eye(len(goods) - 1), -np.ones(len(goods) - 1)])
         self._add_parameters(sample, real - weights @ real, float(weights @ real) - self.alpha0, controlled)
 
+    @property
+    def blocks_in_shares(self) -> list[Block]:
+        """The blocks whose unit is a share: all but Ray's rho."""
+        return [block for block in self.blocks if not (self.scaled and block is self.rho_block)]
+
     def _from_origin(self, points: Points) -> Points:
         if self._origin is None:
             return points

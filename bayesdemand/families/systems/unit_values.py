@@ -101,6 +101,8 @@ class UnitValueAIDS(LatentSystem):
         self._rank: RankTest | None = None
         self._why_zero = "as asked" if cross_covariance == "zero" else self._unidentified()
         self._feedback = None if self._why_zero else self._add_feedback(function)
+        feedback = [block for block in self.graph.blocks if block.name == "feedback"]
+        self._errors.scale_priors([*function.blocks_in_shares, *feedback])
         self._add_joint_likelihood(anchored, values)
 
     def _checked_unit_values(self) -> np.ndarray:
