@@ -77,19 +77,24 @@ def plain_model(frame: pd.DataFrame) -> pm.Model:
     return model
 
 
-def plain_pymc(rows: int | None = None, draws: int = 1000) -> dict[str, float]:
+def plain_pymc(draws: int = 250) -> dict[str, float]:
+    """A short run. The rate after tuning, with time shared out by gradients, is what a long one would approach."""
     import nutpie
 
-    frame = public_data("enigh.csv")[:rows]
+    frame = public_data("enigh.csv")
     compiled, compiling = timed(lambda: nutpie.compile_pymc_model(plain_model(frame)))
-    trace, seconds = timed(
-        lambda: nutpie.sample(compiled, draws=draws, chains=2, seed=1, save_warmup=False, progress_bar=False)
-    )
+    trace, seconds = timed(lambda: nutpie.sample(compiled, draws=draws, tune=250, chains=2, seed=1, progress_bar=False))
     found = nutpie_group(trace, "posterior")
     parameters = np.concatenate([found[k].to_numpy().reshape(2, draws, -1) for k in ("slopes", "gamma", "root")], 2)
     ess = float(np.minimum(*chain_statistics(parameters)[:2]).min())
     divergences = int(nutpie_group(trace, "sample_stats")["diverging"].sum())
-    return {**_efficiency(seconds + compiling, ess, divergences), "of which compiling": compiling}
+    tuning, kept = (float(nutpie_group(trace, k)["n_steps"].sum()) for k in ("warmup_sample_stats", "sample_stats"))
+    return {
+        **_efficiency(seconds, ess, divergences),
+        "ESS per second after tuning": ess / (seconds * kept / (tuning + kept)),
+        "gradients per draw": kept / (2 * draws),
+        "compiling": compiling,
+    }
 
 
 CASES = {
