@@ -72,7 +72,7 @@ class Template:
         """Build something from this structure the first time, and reuse it after."""
         with _lock:
             if key not in self._built:
-                # PyTensor would record a stack trace for each new variable, which is a third of the work.
+                # PyTensor would record a stack trace for each new variable, which is slow.
                 with pytensor.config.change_flags(traceback__limit=0):
                     self._built[key] = build()
             return self._built[key]

@@ -45,15 +45,17 @@ def symmetric_root(covariance: np.ndarray) -> np.ndarray:
 
 
 class JointPosterior:
-    """The log posterior of the raw parameters, up to a constant. `untempered` takes the likelihoods so."""
+    """The log posterior of the raw parameters, up to a constant. `exact` leaves out the sampler's aids.
 
-    def __init__(self, graph: Graph, untempered: bool = False) -> None:
+    Those are the penalties, such as soft walls, and any tempering of the likelihoods.
+    """
+
+    def __init__(self, graph: Graph, exact: bool = False) -> None:
         self.graph, self._all = graph, np.ones(graph.size, dtype=bool)
         self._mean, self._sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
-        self._penalties = [Derivatives.of(graph, terms, weighted=False) for terms in graph.penalties]
+        self._penalties = [Derivatives.of(graph, terms, weighted=False) for terms in graph.penalties if not exact]
         self._likelihoods = [
-            Derivatives.of(graph, part.pointwise if untempered else part.terms, part.subset)
-            for part in graph.likelihoods
+            Derivatives.of(graph, part.pointwise if exact else part.terms, part.subset) for part in graph.likelihoods
         ]
         start = graph.stacked("start")
         self._objectives = [
@@ -82,7 +84,7 @@ class JointPosterior:
         return np.diag(self._sd**-2) + self._curvature(self._likelihoods, theta)
 
     def mode_within(self, constraints: Constraints) -> np.ndarray:
-        """The mode under constraints whose soft walls vanish inside them."""
+        """The mode under the constraints themselves."""
         found = maximise_within(self, self.unpenalised_information, self.graph.stacked("start"), constraints)
         if found.problem:
             raise EstimationError(f"The posterior's mode was not found: {found.problem}. Simplify the model.")

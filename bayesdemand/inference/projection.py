@@ -82,7 +82,7 @@ def _widening(fit: Fit, joint: JointPosterior) -> np.ndarray:
 
 def within_constraints(fit: Fit, thetas: np.ndarray, constraints: Constraints, sandwich: bool) -> np.ndarray:
     """(chain, draw, parameter) draws, centred on the constrained mode, rescaled if asked, and projected."""
-    joint, deviations = JointPosterior(fit.model.graph, untempered=True), thetas - thetas.mean(axis=(0, 1))
+    joint, deviations = JointPosterior(fit.model.graph, exact=True), thetas - thetas.mean(axis=(0, 1))
     if sandwich:
         deviations = deviations @ _widening(fit, joint).T
     chains = joint.mode_within(constraints) + deviations

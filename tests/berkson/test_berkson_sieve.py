@@ -260,3 +260,13 @@ def test_gasoline_losses_lie_in_the_papers_intervals(berkson, public_data, error
     loss = model.deadweight_loss(*np.exp(frame["log_p"].quantile([0.05, 0.95])), [42_500, 57_500, 72_500])
     ours = (model.fit().value(loss).to_numpy().reshape(3, 3)[:, 1:] * [1, 1e4]).ravel()
     assert (ours > low).all() and (ours < high).all()
+
+
+def test_a_larger_scale_cannot_slip_past_the_walls(berkson, drivers):
+    model = berkson(drivers, degrees=(4, 1, 3), error_sd=0.1, error_scale_sd=0.2)
+    graph, theta = model.graph, np.random.default_rng(0).normal(0, 0.3, model.graph.size)
+    theta[0] = 3.0
+    twin = np.append(0.0, graph.function([model._form._at_unit_scale()])(theta)[0])
+    density = graph.function([graph.likelihoods[0].terms.sum(), graph.penalties[0].sum()])
+    assert density(theta)[1] < 0 and not np.allclose(twin[1:], theta[1:])
+    np.testing.assert_allclose(density(theta), density(twin), rtol=1e-9)

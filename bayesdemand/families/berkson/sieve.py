@@ -217,6 +217,22 @@ class Sieve(Form):
         parts = [(by_price, np.ones(len(quantity))), (by_income, np.exp(quantity - quantity.mean()))]
         return _Grid(parts, self._quantity.at(quantity) @ self._shapes, np.zeros(len(quantity)))
 
+    def _at_unit_scale(self) -> TensorVariable:
+        """The parameters that, with the error's scale at one, would describe the recorded prices alike.
+
+        The walls stand on these. Otherwise a large scale would let the likelihood slip past them, and run away.
+        """
+        total = term = self._parameters
+        if self.scale is None or self._price.degree < 2:
+            return total
+        second = chebyshev.chebder(np.eye(self._price.degree + 1), 2, scl=1 / self._price.half)
+        blur = np.kron(np.pad(second, ((0, 2), (0, 0))), np.eye(self._income.degree + 1))
+        blur *= np.mean(self.households.error_sd**2) / 2
+        for j in range(1, self._price.degree // 2 + 1):
+            term = (pt.sqr(self.scale) - 1) / float(j) * pt.dot(data(blur), term)
+            total = total + term
+        return total
+
     def _add_walls(self, grids: Sequence[_Grid], marginal: np.ndarray) -> None:
         """Scale each wall to its constraint's uncertainty, so that none is much stiffer than the rest."""
         information, design = np.diag(self._block.prior_sd**-2.0), sum(self._designs)
@@ -226,7 +242,7 @@ class Sieve(Form):
             information += scores.T @ scores
         matrix = self.constraints.matrix
         sds = np.sqrt(np.einsum("ij,ij->i", matrix @ np.linalg.inv(information), matrix))
-        walls, start = [], 0
+        walls, start, parameters = [], 0, self._at_unit_scale()
         for grid in grids:
             widths = _WALL_WIDTH * sds[start : start + len(grid.lower())].reshape(-1, len(grid.right))
             start += widths.size
@@ -236,7 +252,7 @@ class Sieve(Form):
             elif self._censored:
                 # A tail's probability varies so much with income that its marginal value overstates its precision.
                 widths[:, -2:] *= 2
-            walls.append(grid.wall(self._parameters, widths))
+            walls.append(grid.wall(parameters, widths))
         self.graph.add_penalty("constraints", pt.concatenate(walls))
 
     def _add_outcome(self) -> None:
