@@ -65,19 +65,17 @@ def project(thetas: np.ndarray, constraints: Constraints, margins: np.ndarray) -
 
 
 def _widening(fit: Fit, joint: JointPosterior) -> np.ndarray:
-    """The linear map that takes the likelihood's spread to the sandwich's, and leaves the priors' as it is."""
+    """The linear map that takes each constrained stage's spread to the sandwich's. Other parameters keep theirs."""
     graph, equations = fit.model.graph, fit.equations
-    information = joint.unpenalised_information(fit.theta)
-    robust = information.copy()
-    for stage in equations.stages:
-        if stage.constraints is not None:
-            scores = equations.scores(stage)
-            # Where constraints bind the scores do not sum to zero.
-            scores = graph.rows.spread(scores - np.outer(graph.rows.weights, scores.mean(axis=0)))
-            robust[np.ix_(stage.positions, stage.positions)] += scores.T @ scores - equations.information(stage)
-    root = symmetric_root(information)
-    whiten = np.linalg.inv(root)
-    return whiten @ symmetric_root(whiten @ robust @ whiten) @ root
+    whole, widening = joint.unpenalised_information(fit.theta), np.eye(graph.size)
+    for stage in (stage for stage in equations.stages if stage.constraints is not None):
+        own, scores = np.ix_(stage.positions, stage.positions), equations.scores(stage)
+        # Where constraints bind the scores do not sum to zero.
+        scores = graph.rows.spread(scores - np.outer(graph.rows.weights, scores.mean(axis=0)))
+        robust, root = whole[own] + scores.T @ scores - equations.information(stage), symmetric_root(whole[own])
+        whiten = np.linalg.inv(root)
+        widening[own] = whiten @ symmetric_root(whiten @ robust @ whiten) @ root
+    return widening
 
 
 def within_constraints(fit: Fit, thetas: np.ndarray, constraints: Constraints, sandwich: bool) -> np.ndarray:
