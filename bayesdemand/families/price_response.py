@@ -240,10 +240,8 @@ class PriceResponse(Model):
         lowest = max(prices.min(), 1e-3 * prices.std())
         nodes, growth = chebyshev.chebpts2(_PEAK_NODES), np.log1p(through * width / lowest) / 2
         demands, cautions = self._scenarios(population, np.ones(1), lowest * np.expm1(growth * (nodes + 1)))
-        logs, fitted = (
-            pt.log(demands[:, 0] / demands[0, 0]),
-            np.linalg.inv(polynomial.polyvander(nodes, len(nodes) - 1)),
-        )
+        logs = pt.log(demands[:, 0] / demands[0, 0])
+        fitted = np.linalg.inv(polynomial.polyvander(nodes, len(nodes) - 1))
         series = [pt.dot(data(polynomial.polyder(fitted, order)), logs) for order in range(3)]
         last_terms = pt.dot(data(np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))[-2:]), logs)
         unit, pace, current, grid = data(lowest / through), data(growth), data(tax), data(np.linspace(-1, 1, 2001))

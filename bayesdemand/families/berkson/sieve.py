@@ -169,11 +169,9 @@ class Sieve(Form):
 
         A step that is short by this measure mends the density in the corners and leaves the quantiles in place.
         """
-        weights, sides = (
-            self.graph.rows.weights,
-            (sum(self._designs), self._quantity.at(self._quantities) @ self._shapes),
-        )
-        metric = np.kron(*((side.T * weights) @ side / len(weights) for side in map(np.asarray, sides)))
+        weights, design = self.graph.rows.weights, np.asarray(sum(self._designs))
+        shapes = self._quantity.at(self._quantities) @ self._shapes
+        metric = np.kron(*((side.T * weights) @ side / len(weights) for side in (design, shapes)))
         return metric + 1e-6 * np.diag(metric).mean() * np.eye(len(metric))
 
     def _add_likelihood(self, marginal: np.ndarray) -> None:

@@ -73,15 +73,11 @@ class ErrorCovariance:
         """
         log_size = -(self.block.raw * data(self._diagonal / self._diagonal.sum())).sum()
         # The factor is one of the precision, so its other entries shrink as the size grows.
-        everything, powers = [*blocks, self.block], [*(np.ones(block.size) for block in blocks), self._diagonal - 1.0]
-        power, mean, sd = (
-            np.concatenate(parts)
-            for parts in (
-                [each * ~block.overridden for each, block in zip(powers, everything, strict=True)],
-                [block.prior_mean for block in everything],
-                [block.prior_sd for block in everything],
-            )
-        )
+        power = np.append(np.ones(sum(block.size for block in blocks)), self._diagonal - 1.0)
+        everything = [*blocks, self.block]
+        power *= ~np.concatenate([block.overridden for block in everything])
+        mean = np.concatenate([block.prior_mean for block in everything])
+        sd = np.concatenate([block.prior_sd for block in everything])
         logs, raw = data(power) * log_size, pt.concatenate([block.raw for block in everything])
         terms = -logs - 0.5 * pt.sqr((raw - data(mean)) / data(sd)) * pt.expm1(-2 * logs)
         self.graph.add_penalty("priors_in_scale", terms, moves_mode=False)
