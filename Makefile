@@ -1,15 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST_TESTS ?= tests/reading tests/studies/test_command_line.py tests/engine tests/saved
 READY := $(VENV)/.installed
 
-.PHONY: install demo test lint validate bench notebooks
+.PHONY: install demo test test-lowest lint validate bench notebooks
 
 install: $(READY)
 
 $(READY): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[test,dev]"
 	touch $@
 
 demo: $(READY)
@@ -17,6 +18,13 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(TESTS)
+
+# The same install, with every dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	test -x .venv-lowest/bin/python || $(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[test]"
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile $(LOWEST_TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

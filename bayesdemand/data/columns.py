@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from bayesdemand.errors import DataError, listing, suggestion
+from bayesdemand.errors import DataError, DataWarning, listing, suggestion
 
 _NUMBER_LIKE = re.compile(r"\s*[-+\u2212(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%€$£)]?\s*")
 
@@ -81,3 +82,23 @@ def require(frame: pd.DataFrame, column: str, ok: np.ndarray, problem: str, reme
     """Raise "Column 'x' <problem> in <rows>. <remedy>" unless `ok` holds in every row."""
     if not np.all(ok):
         raise DataError(f"Column {column!r} {problem} in {rows_text(frame, ~ok)}. {remedy}")
+
+
+def lookalike_labels(values: pd.Series) -> list[DataWarning]:
+    """A warning if labels differ only by case or spaces, and so make two groups where one was meant."""
+    if values.dtype.kind in "biufmM":
+        return []
+    spellings: dict[str, list[object]] = {}
+    for label in values.dropna().unique():
+        key = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+        spellings.setdefault(key, []).append(label)
+    alike = [" and ".join(map(repr, labels)) for labels in spellings.values() if len(labels) > 1]
+    if not alike:
+        return []
+    more = f", and {len(alike) - 4:,} more" if len(alike) > 4 else ""
+    return [
+        DataWarning(
+            f"Column {values.name!r} has labels that look alike and are treated as different: {'; '.join(alike[:4])}"
+            f"{more}. If they mean the same, give them one spelling, as with .str.strip().str.lower()."
+        )
+    ]

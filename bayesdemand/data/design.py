@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import FactorValues, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.transforms import basis_spline, stateful_transform
+from formulaic.parser.types import Term
 
 from bayesdemand import limits
+from bayesdemand.constants import copies, refuse_if_new
 from bayesdemand.data.columns import (
     finite_numbers,
     holds_numbers,
@@ -23,7 +24,8 @@ from bayesdemand.data.columns import (
     require_columns,
     rows_text,
 )
-from bayesdemand.data.formula import Formula, Usage, usage_of
+from bayesdemand.data.expression import Scope, Usage
+from bayesdemand.data.formula import Formula
 from bayesdemand.errors import DataError, listing
 
 INTERCEPT = "Intercept"
@@ -31,12 +33,15 @@ INTERCEPT = "Intercept"
 _STENCIL = np.array([-25.0, 48.0, -36.0, 16.0, -3.0]) / 12
 # The four-point rule on the same values; its distance from the five-point one bounds the error.
 _COARSER = np.array([-11.0, 18.0, -9.0, 2.0, 0.0]) / 6
-
-
-@stateful_transform
-def _spline(x: Any, *args: Any, extrapolation: str = "extend", _state: Any = None, **options: Any) -> Any:
-    """Formulaic's ``bs``, extended past the data by default: any tax takes the dearest row there."""
-    return basis_spline(x, *args, extrapolation=extrapolation, _state=_state, **options)
+_UNEVALUABLE = (
+    FormulaicError,
+    DataMismatchWarning,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+)
 
 
 def _typed(frame: pd.DataFrame, usage: Usage, fitting: bool) -> pd.DataFrame:
@@ -67,23 +72,32 @@ def _typed(frame: pd.DataFrame, usage: Usage, fitting: bool) -> pd.DataFrame:
     return pd.DataFrame(typed, index=pd.RangeIndex(len(frame)), copy=False)
 
 
-def _materialise(spec: ModelSpec, frame: pd.DataFrame, usage: Usage, fitting: bool) -> tuple[np.ndarray, ModelSpec]:
+def _materialise(
+    formula: Formula,
+    spec: ModelSpec,
+    frame: pd.DataFrame,
+    states: dict[str, Any],
+    weights: np.ndarray | None = None,
+) -> tuple[np.ndarray, ModelSpec]:
+    """The terms of `spec` in the rows of `frame`. A `spec` that has not been used yet learns from them."""
+    expressions, fitting = formula.expressions_in(spec.formula), spec.structure is None
+    # Typed as in the whole formula, or a category's levels would not be those that were fitted.
+    usage = replace(Usage.of(expressions), numeric=formula.regressors.numeric | formula.outcome_usage.numeric)
     typed = _typed(frame, usage, fitting)
-    for name in usage.categories if fitting else ():
-        if typed[name].nunique() > limits.MAX_TERMS:
-            raise DataError(
-                f"C({name}) would make more than the limit of {limits.MAX_TERMS:,} terms. Merge categories."
-            )
+    scope = Scope(typed, states, None if weights is None else copies(weights, len(frame)))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            built = spec.get_model_matrix(typed, context={"bs": _spline})
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError, LookupError, AttributeError) as error:
+            factors = {each.label: _as_factor(each.label, each.evaluate(scope), fitting) for each in expressions}
+            built = spec.get_model_matrix(typed[[]], context=factors)
+        matrix, spec = np.asarray(built, dtype=float), built.model_spec
+    except DataError:
+        raise
+    except _UNEVALUABLE as error:
         hint = "" if fitting else " New data must use the categories of the estimation data."
         raise DataError(
             f"Cannot evaluate the formula on {listing(usage.columns)}: {str(error).strip().rstrip('.')}.{hint}"
         ) from error
-    matrix, spec = np.asarray(built, dtype=float), built.model_spec
     if matrix.shape[1] > limits.MAX_TERMS:
         raise DataError(f"The formula makes {matrix.shape[1]:,} terms, past the limit of {limits.MAX_TERMS:,}.")
     if not np.isfinite(matrix).all():
@@ -92,20 +106,31 @@ def _materialise(spec: ModelSpec, frame: pd.DataFrame, usage: Usage, fitting: bo
         term = next(term for term, positions in spec.term_indices.items() if bad in positions)
         raise DataError(
             f"The term {spec.column_names[bad]!r} is not finite in {rows_text(frame, ~finite[:, bad])}. A log needs "
-            f"positive values of {listing(usage_of([term]).columns)}: correct or drop those rows."
+            f"positive values of {listing(formula.usage_of([term]).columns)}: correct or drop those rows."
         )
     return matrix, spec
 
 
-def _spec(terms: Any) -> ModelSpec:
-    return ModelSpec(formula=terms, output="numpy", na_action="ignore")
+def _as_factor(label: str, values: Any, fitting: bool) -> Any:
+    if not isinstance(values, FactorValues):
+        # np.where gives text as an array, which formulaic would take for numbers.
+        return (
+            pd.Series(values, dtype=object) if isinstance(values, np.ndarray) and values.dtype.kind in "UO" else values
+        )
+    if fitting and label.startswith("C(") and len(pd.unique(values.__wrapped__)) > limits.MAX_TERMS:
+        raise DataError(f"{label} would make more than the limit of {limits.MAX_TERMS:,} terms. Merge categories.")
+    return values
+
+
+def _spec(terms: Sequence[Term]) -> ModelSpec:
+    return ModelSpec(formula=SimpleFormula(terms), output="numpy", na_action="ignore")
 
 
 def outcome_values(formula: Formula, frame: pd.DataFrame) -> np.ndarray:
     """The formula's left-hand side as finite floats."""
     if formula.outcome in formula.outcome_usage.columns:
         return finite_numbers(frame, str(formula.outcome))
-    matrix, _ = _materialise(_spec(formula.lhs), frame, formula.outcome_usage, fitting=True)
+    matrix, _ = _materialise(formula, _spec(formula.lhs), frame, {})
     if matrix.shape[1] != 1:
         raise DataError(f"The outcome {formula.outcome!r} must be one numeric column.")
     return matrix[:, 0]
@@ -157,7 +182,7 @@ def standardise(matrix: np.ndarray, terms: Sequence[str]) -> tuple[np.ndarray, n
 
 
 class Design:
-    """The right-hand side of a formula on the estimation sample.
+    """The right-hand side of a formula on the estimation sample. Centres and knots respect its `weights`.
 
     Attributes
     ----------
@@ -167,9 +192,11 @@ class Design:
         ``(columns - centre) / scale``. Every method returns columns in these units.
     """
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
-        self.formula = formula
-        matrix, self._spec = _materialise(_spec(formula.rhs), frame, formula.regressors, fitting=True)
+    def __init__(self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None = None) -> None:
+        if problem := formula.idle_algebra():
+            refuse_if_new(DataError(problem))
+        self.formula, self._states = formula, dict[str, Any]()
+        matrix, self._spec = _materialise(formula, _spec(formula.rhs), frame, self._states, weights)
         self.terms = [str(name) for name in self._spec.column_names]
         self.matrix = np.require(matrix, requirements=["F", "W"])
         self.centre, self.scale = standardise(self.matrix, self.terms)
@@ -205,10 +232,10 @@ class Design:
         if frame is self._frame:
             return self.matrix
         frame = self._conformed(frame, self.formula.regressors.columns)
-        return (_materialise(self._spec, frame, self.formula.regressors, False)[0] - self.centre) / self.scale
+        return (_materialise(self.formula, self._spec, frame, self._states)[0] - self.centre) / self.scale
 
     def _terms_with(self, column: str) -> list[Any]:
-        return [term for term in self._spec.terms if column in usage_of([term]).columns]
+        return [term for term in self._spec.terms if column in self.formula.usage_of([term]).columns]
 
     def positions(self, column: str) -> np.ndarray:
         """Where the terms that use `column` are in the matrix."""
@@ -223,11 +250,12 @@ class Design:
         elif not terms:
             matrix = np.empty((len(frame), 0))
         else:
-            # Typed as in the whole formula, or a category's levels would not be those that were fitted.
-            usage = replace(usage_of(terms), numeric=self.formula.regressors.numeric)
-            changed = frame[usage.columns].copy()
+            columns = self.formula.usage_of(terms).columns
+            changed = frame[columns].copy()
             changed[column] = values
-            matrix = _materialise(self._spec.subset(terms), self._conformed(changed, usage.columns), usage, False)[0]
+            matrix = _materialise(
+                self.formula, self._spec.subset(terms), self._conformed(changed, columns), self._states
+            )[0]
         return (matrix - self.centre[positions]) / self.scale[positions]
 
     def slope(self, frame: pd.DataFrame, column: str) -> np.ndarray:

@@ -7,16 +7,28 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesdemand.data.columns import finite_numbers, require, require_columns, rows_text
+from bayesdemand.data.columns import (
+    finite_numbers,
+    holds_numbers,
+    lookalike_labels,
+    require,
+    require_columns,
+    rows_text,
+)
 from bayesdemand.errors import (
     BayesDemandWarning,
     DataError,
+    DataWarning,
     DroppedRowsWarning,
     InferenceWarning,
     check_option,
+    listing,
+    warn,
 )
 
 FEW_CLUSTERS = 20
+# A column is blank for non-buyers if it is missing this much more often for them, of whom there are this many.
+_MOST_EXCESS, _FEWEST_ZEROS = 0.25, 20
 # From pandas 3 a shallow copy is safe from the user's later edits.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -24,6 +36,24 @@ _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy that edits to the original do not reach, nor the reverse."""
     return frame.copy(deep=not _COPY_ON_WRITE)
+
+
+def _lost_zeros(data: pd.DataFrame, needed: list[str], purchases: Iterable[str]) -> str:
+    gaps = data[needed].isna()
+    gaps = gaps.loc[:, gaps.any()]
+    blank: dict[str, str] = {}
+    for good in (name for name in purchases if gaps.size and holds_numbers(data[name])):
+        amounts = data[good].to_numpy(dtype=float, na_value=np.nan)
+        if min(np.sum(amounts == 0), np.sum(amounts > 0)) >= _FEWEST_ZEROS:
+            excess = gaps[amounts == 0].mean() - gaps[amounts > 0].mean()
+            blank |= {good: str(excess.idxmax())} if excess.max() > _MOST_EXCESS else {}
+    if not blank:
+        return ""
+    return (
+        f"Column {listing(dict.fromkeys(blank.values()))} is missing mostly where {listing(blank)} is not bought. "
+        "Dropping those rows drops the non-buyers, which biases every estimate. Give them the values that they faced, "
+        "such as their market's median price; in a demand system, bd.UnitValueAIDS needs none for them."
+    )
 
 
 class Table:
@@ -35,6 +65,8 @@ class Table:
         Columns in which a missing value drops the row.
     optional
         Columns that the model uses and that may hold missing values.
+    purchases
+        Columns that are zero for those who buy nothing, whose rows should not be the ones dropped.
 
     Attributes
     ----------
@@ -44,6 +76,8 @@ class Table:
         The columns that the model uses.
     weights, clusters
         Per kept row: the sampling weight, and the cluster's code from zero. None if not asked for.
+    lost_zeros
+        How dropping incomplete rows has dropped the non-buyers, with the remedy; empty if it has not.
     cautions
         Warnings for the model to pass on.
     """
@@ -54,6 +88,7 @@ class Table:
         columns: Iterable[str],
         *,
         optional: Iterable[str] = (),
+        purchases: Iterable[str] = (),
         weights: str | None = None,
         cluster: str | None = None,
         missing: str = "drop",
@@ -65,10 +100,13 @@ class Table:
         self.columns = list(dict.fromkeys([*needed, *optional]))
         self.cautions: list[BayesDemandWarning] = []
         self.rows_given = len(data)
+        self.lost_zeros = _lost_zeros(data, needed, purchases)
         self.frame = self._complete(data, needed, missing)
+        self.cautions += [DataWarning(self.lost_zeros)] if self.lost_zeros else []
+        self.cautions += [caution for name in needed for caution in lookalike_labels(self.frame[name])]
         self.weights = None if weights is None else self._weights(weights)
         self.clusters = None if cluster is None else self._clusters(cluster)
-        self._also_used: list[str] = []
+        self.grouped_by: list[str] = []
 
     def _complete(self, data: pd.DataFrame, needed: list[str], missing: str) -> pd.DataFrame:
         if len(data) == 0:
@@ -81,10 +119,11 @@ class Table:
         if missing == "raise":
             raise DataError(
                 f"Values are missing in {rows_text(data, incomplete)}; by column, {counts}. "
-                "Fill them in, or pass missing='drop'."
+                + (self.lost_zeros or "Fill them in, or pass missing='drop'.")
             )
         if incomplete.all():
-            raise DataError(f"Every row has a missing value; by column, {counts}. Leave out the emptiest column.")
+            remedy = self.lost_zeros or "Leave out the emptiest column."
+            raise DataError(f"Every row has a missing value; by column, {counts}. {remedy}")
         self.cautions.append(
             DroppedRowsWarning(
                 f"Dropped {incomplete.sum():,} of {len(data):,} rows with missing values; by column, {counts}."
@@ -127,7 +166,9 @@ class Table:
         for name in names:
             present = self.frame[name].notna().to_numpy()
             require(self.frame, name, present, "is missing", "Give those rows a group of their own to group by it.")
-        self._also_used += names
+            for caution in lookalike_labels(self.frame[name]) if name not in self.columns else ():
+                warn(caution)
+        self.grouped_by += names
         grouped = self.frame[names].reset_index(drop=True).groupby(names, observed=True)
         labels = grouped.size().index
         if isinstance(labels, pd.CategoricalIndex):
@@ -138,4 +179,4 @@ class Table:
         """The columns that a saved result keeps."""
         more = [more] if isinstance(more, str) else more
         require_columns(self.frame, more)
-        return self.frame[list(dict.fromkeys([*self.columns, *self._also_used, *more]))]
+        return self.frame[list(dict.fromkeys([*self.columns, *self.grouped_by, *more]))]

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import finite_numbers, require
 from bayesdemand.data.design import Design, standardise
@@ -62,14 +63,21 @@ class AggregateLogLog(Model):
         priors: Priors | None = None,
     ) -> None:
         parsed = Formula(formula)
-        table = Table(data, [*parsed.columns, price, group], weights=weights, cluster=cluster, missing=missing)
+        table = Table(
+            data,
+            [*parsed.columns, price, group],
+            purchases=parsed.outcome_usage.columns,
+            weights=weights,
+            cluster=cluster,
+            missing=missing,
+        )
         frame, outcome = table.frame, str(parsed.outcome)
         if outcome not in parsed.columns:
             raise DataError(f"Put the outcome's column on the left, not {outcome!r}: the model logs its group means.")
         y = table.numbers(outcome)
         require(frame, outcome, y >= 0, "is negative", "Amounts must be zero or more: correct or drop those rows.")
         table.cautions += Price(price, logged=False).check(frame, [parsed])
-        self._design, self._price = Design(parsed, frame), price
+        self._design, self._price = Design(parsed, frame, table.weights), price
         positions = self._design.positions(price)
         written = [self._design.terms[k].replace("`", "") for k in positions]
         if written not in ([price], [f"np.log({price})"], [f"log({price})"]):
@@ -131,6 +139,9 @@ class AggregateLogLog(Model):
         meaning = "The percentage difference in mean demand between groups whose mean prices differ by 1%."
         slope = self.coefficients().expression[self._position]
         return Quantity.scalar(self.graph, slope, "elasticity (aggregate)", meaning=meaning)
+
+    def _fitted(self) -> TensorVariable:
+        return self._equation.eta
 
     def headline(self) -> list[Quantity]:
         return [self.elasticity()]

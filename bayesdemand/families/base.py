@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import hashlib
 import importlib
@@ -9,14 +10,15 @@ import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextvars import ContextVar
 from dataclasses import asdict
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
+from bayesdemand.constants import building, rebuilding
 from bayesdemand.data.table import Table, private_copy
 from bayesdemand.errors import BayesDemandWarning, DataError, StorageError, suggestion, warn
 from bayesdemand.families import FAMILIES
@@ -30,8 +32,6 @@ from bayesdemand.inference.parallel import resolve_seed
 from bayesdemand.inference.posterior import Posterior
 
 Priors = Mapping[str, Normal | tuple[float, float] | Mapping[str, float]]
-# The user has already seen the warnings of a model that is being rebuilt.
-_rebuilding: ContextVar[bool] = ContextVar("rebuilding", default=False)
 
 
 def _plain(value: Any, name: str) -> Any:
@@ -66,7 +66,12 @@ def _recording(init: Callable[..., None]) -> Callable[..., None]:
             raise DataError(f"The formula comes first: {type(self).__name__}('y ~ price', data, ...).")
         self.specification = {name: _plain(value, name) for name, value in given.items()}
         self.cautions = []
-        init(self, *args, **kwargs)
+        if rebuilding():
+            init(self, *args, **kwargs)
+        else:
+            self.constants = {}
+            with building(self.constants, again=False):
+                init(self, *args, **kwargs)
         self.graph.check_priors()
         self.graph.identity = _identity(
             type(self).__name__, self.specification, self.graph.parameter_names(), self.table
@@ -99,24 +104,22 @@ def family_named(name: str) -> Any:
 
 
 def rebuild(
-    family: str, specification: dict[str, Any], data: pd.DataFrame, cautions: list[BayesDemandWarning], rows_given: int
+    family: str | type[Model],
+    specification: dict[str, Any],
+    data: pd.DataFrame,
+    cautions: list[BayesDemandWarning],
+    rows_given: int,
+    constants: dict[str, Any],
 ) -> Model:
     """Make a model again from what a saved result or a worker process was given."""
-    known = family_named(family)
+    known: Any = family_named(family) if isinstance(family, str) else family
     if known is None:
         raise StorageError(f"The family {family!r} is unknown here. Upgrade bayesdemand, or import its module first.")
-    token = _rebuilding.set(True)
-    try:
+    constants = dict(constants)
+    with building(constants, again=True):
         model = known(data=data, **specification)
-    finally:
-        _rebuilding.reset(token)
-    model.cautions, model.rows_given = cautions, rows_given
+    model.cautions, model.rows_given, model.constants = list(cautions), rows_given, constants
     return model
-
-
-def _unpickle(family: type[Model], *arguments: Any) -> Model:
-    # Unpickling the class imports its module, which registers it.
-    return rebuild(family.__name__, *arguments)
 
 
 class Model:
@@ -133,6 +136,8 @@ class Model:
         The estimation sample.
     specification
         The constructor's arguments, except the data.
+    constants
+        What the constructor took from the data, such as knots. A saved result keeps them.
     cautions
         Warnings about the data, which every result repeats.
     rows_given
@@ -142,6 +147,7 @@ class Model:
     families: ClassVar[dict[str, type[Model]]] = {}
     sampler_defaults = SamplerDefaults()
     specification: dict[str, Any]
+    constants: dict[str, Any]
     cautions: list[BayesDemandWarning]
 
     def __init_subclass__(cls) -> None:
@@ -159,7 +165,26 @@ class Model:
         self.graph = Graph(rows, {key: as_prior(key, prior) for key, prior in (priors or {}).items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (type(self), self.specification, self.stored_data(), self.cautions, self.rows_given)
+        parts = (type(self), self.specification, self.table.frame, self.cautions, self.rows_given, self.constants)
+        return rebuild, parts, self.table.grouped_by
+
+    def __setstate__(self, grouped_by: list[str]) -> None:
+        self.table.grouped_by += grouped_by
+
+    def _with_data(self, data: pd.DataFrame) -> Model:
+        """The model that loading would make from `data`."""
+        specification, constants = json.loads(json.dumps([self.specification, self.constants]))
+        model = rebuild(type(self).__name__, specification, data, [], self.rows_given, constants)
+        if type(model).__module__ != type(self).__module__:
+            raise StorageError(f"Another family is called {type(self).__name__}, and would be loaded. Rename yours.")
+        return model
+
+    def _for_workers(self) -> Model:
+        """This model, less the columns that a worker does not need to be sent."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), table=copy.copy(self.table))
+        twin.table.frame = self.stored_data()
+        return twin
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: " + "; ".join(f"{k}: {v}" for k, v in self.describe().items()) + ">"
@@ -167,7 +192,7 @@ class Model:
     def caution(self, warning: BayesDemandWarning) -> None:
         """Warn now, and in every summary and report."""
         self.cautions.append(warning)
-        if not _rebuilding.get():
+        if not rebuilding():
             warn(warning)
 
     @property
@@ -279,6 +304,10 @@ class Model:
     def prediction(self, data: pd.DataFrame) -> Quantity:
         """The expected outcome for each row of `data`."""
         raise NotImplementedError
+
+    def _fitted(self) -> TensorVariable | None:
+        """The expected value of the first `Outcome` in each row, to compare with its observed mean."""
+        return None
 
     def headline(self) -> list[Quantity]:
         """The quantities that a report shows when none are asked for."""

@@ -11,13 +11,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+import scipy.special
 from numpy.polynomial import hermite_e
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.constants import counted, learned, saved_in_format_1
 from bayesdemand.data.design import Design
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning
+from bayesdemand.families.continued import Continued, is_curved
 from bayesdemand.families.demand import Demand, Points, Population
 from bayesdemand.families.price import Price
 from bayesdemand.families.price_error import error_columns, error_sds, even_nodes
@@ -28,6 +31,7 @@ from bayesdemand.graph import Graph, Likelihood, Outcome, Rows, Stage, data, ind
 _NODES, _WEIGHTS = even_nodes(25, 5.0)
 # The nodes resolve an amount's density while the error moves its mean by fewer of its own s.d.s than this.
 _SHARPEST = 3.5
+_CURVATURE_LEVEL = 0.01
 # Expected demand is much smoother in the error than a density is, so Gauss's rule needs few nodes.
 _MEAN_NODES, _MEAN_WEIGHTS = hermite_e.hermegauss(9)
 _MEAN_WEIGHTS = _MEAN_WEIGHTS / _MEAN_WEIGHTS.sum()
@@ -64,6 +68,10 @@ class LatentPriceDemand(Demand):
                 f"With price_error_sd, {price.column!r} cannot enter through a category or a comparison. "
                 "Use a smooth term."
             )
+        recorded = price.levels(frame)[counted(graph.rows.weights)]
+        ends = learned("recorded prices", lambda: [recorded.min(), recorded.max()])
+        self._curved = [not saved_in_format_1() and is_curved(design, frame, price) for design in designs]
+        designs = [Continued(d, price, *ends) if curved else d for d, curved in zip(designs, self._curved, strict=True)]
         bought = Regression(
             graph, "participation", designs[0], (y > 0) * 1.0, families[0], outcome=outcome, estimate=False
         )
@@ -118,7 +126,7 @@ class LatentPriceDemand(Demand):
         graph, buyers, (bought, amount) = self._graph, self._buyers, self.equations
         chance, self._eta = (self._at_nodes(part, design, buyers) for part, design in self.parts)
         log_chance = log_ndtr(chance) if isinstance(bought.response, Probit) else -pt.softplus(-chance)
-        log_chance -= _log_mean(log_chance)
+        log_chance = self._log_chance = log_chance - _log_mean(log_chance)
         # The log of the mean amount of a buyer at the recorded price, before any retransformation.
         self._log_mean = _log_mean(log_chance + self._eta)
         response, dispersion = amount.response, amount.dispersion_block
@@ -157,11 +165,34 @@ class LatentPriceDemand(Demand):
         eta, dispersion = self._graph.function([self._eta, amount.dispersion()])(theta)
         noise = dispersion if isinstance(amount.response, Lognormal) else dispersion**-0.5
         if np.sqrt(np.mean(_WEIGHTS @ (eta - _WEIGHTS @ eta) ** 2)) < _SHARPEST * noise:
-            return []
+            return self._check_curvature(theta) if self._curved[1] else []
         return [
             InferenceWarning(
                 "The price error explains nearly all the spread of the amounts, and the integral over it is then "
                 "inexact. price_error_sd is probably too large; amount='exponential' does not have this problem."
+            )
+        ]
+
+    def _check_curvature(self, theta: np.ndarray) -> list[BayesDemandWarning]:
+        """A bend in the curve skews the amounts as well as moving their mean. Test that the mean agrees."""
+        amount, design = self.parts[1]
+        if isinstance(amount.response, Lognormal):
+            residual = amount.response.y - pt.dot(data(_WEIGHTS), pt.exp(self._log_chance) * self._eta)
+        else:
+            residual = amount.response.y * pt.exp(-self._log_mean) - 1
+        residuals, rows = np.zeros(len(self._frame)), self._graph.rows
+        residuals[self._buyers] = self._graph.function([residual])(theta)[0]
+        columns = np.column_stack([np.ones(rows.size), design.matrix[:, design.positions(self.price.column)]])
+        moments = columns * (rows.weights * residuals)[:, None]
+        total, terms = moments.sum(axis=0), rows.spread(moments - np.outer(rows.weights, moments.mean(axis=0)))
+        statistic = total @ np.linalg.pinv(terms.T @ terms, hermitian=True) @ total
+        if scipy.special.chdtrc(len(total) - 2, statistic) > _CURVATURE_LEVEL:
+            return []
+        return [
+            InferenceWarning(
+                f"The curvature in {self.price.column!r} is fitting the skewness of the amounts, not their response to "
+                "price: it misses their mean at the recorded prices. The elasticity is biased and its interval too "
+                "narrow. Use amount='exponential', which fits the mean alone, or a straight line in price or its log."
             )
         ]
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesdemand.data.columns import finite_numbers, holds_numbers, rows_text
+from bayesdemand.data.columns import finite_numbers, rows_text
+from bayesdemand.data.derived import derived_columns
 from bayesdemand.data.formula import Formula
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, ExtrapolationWarning, listing
 
@@ -68,33 +69,17 @@ class Price:
                     "If it holds logs, name it with log_price=, or the elasticities will be wrong."
                 )
             ]
-        return self._hidden_terms(frame, [column for column in used if column != self.column])
-
-    def _hidden_terms(self, frame: pd.DataFrame, others: list[str]) -> list[BayesDemandWarning]:
-        """Warn of ready-made squares, logs and interactions of the price, which would not move with it."""
-        rows = frame.iloc[:: max(1, len(frame) // 300)]
-        price = finite_numbers(rows, self.column)
-        columns = {name: finite_numbers(rows, name) for name in others if holds_numbers(frame[name])}
-        order, table = np.argsort(price), np.column_stack([np.ones(len(rows)), price, *columns.values()])
-        products = np.hstack(
-            [factor[:, None] * table for factor in (price, (np.exp if self.logged else np.log)(price))]
-        )
-        distinct = np.diff(price[order]) > 0
-        hidden = []
-        for name, values in columns.items():
-            steps = np.diff(values[order])
-            monotone = (
-                distinct.sum() >= 8 and not steps[~distinct].any() and abs(np.sign(steps).sum()) == distinct.sum()
-            )
-            misfit = np.abs(products - values[:, None]).max(axis=0)
-            if monotone or np.any(misfit < 1e-5 * np.abs(values).max()):
-                hidden.append(name)
-        if not hidden:
+        others = [column for column in used if column != self.column]
+        unused = [
+            name for name in frame.columns if isinstance(name, str) and not any(name in f.columns for f in formulas)
+        ]
+        if not (hidden := derived_columns(frame, self.column, others, logged=self.logged, partners=unused)):
             return []
         return [
             DataWarning(
                 f"Column {listing(hidden)} seems computed from the price {self.column!r}, but elasticities and revenue "
-                f"hold it fixed. Write it in the formula instead, as in I({self.column} ** 2) or {self.column}:income."
+                f"hold it fixed. Write it in the formula instead, as in I({self.column} ** 2), {self.column}:income "
+                f"or I({self.column} / income)."
             )
         ]
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -42,11 +43,14 @@ class Control:
         Its symbolic value in each row of the equation: among buyers, for an amount.
     scale
         Its rough size, from the data.
+    term
+        What it adds to the predictor, given its coefficient in each row and its values.
     """
 
     label: str
     values: TensorVariable
     scale: float
+    term: Callable[[TensorVariable, TensorVariable], TensorVariable] = operator.mul
 
 
 class Regression:
@@ -96,7 +100,8 @@ class Regression:
             self._check_single_terms(y)
         else:
             self._check_leverage(gram)
-        self._add_parameters(gram)
+        weights = graph.rows.weights if subset is None else graph.rows.weights[subset]
+        self._add_parameters((self.matrix.T * weights) @ self.matrix / weights.sum() if graph.rows.weighted else gram)
         self.eta = self.predictor(self.matrix, [control.values for control in controls])
         if estimate:
             self._add_stages()
@@ -110,7 +115,9 @@ class Regression:
         inverse, start = np.linalg.inv(gram), np.zeros(len(labels))
         if self._intercept is None:
             # Whatever stands in for the intercept has to carry the outcome's level.
-            start[: len(gram)] = inverse @ self.matrix.mean(axis=0) * response.level / response.unit
+            start[: len(gram)] = np.linalg.lstsq(
+                self.matrix, np.full(len(self.matrix), response.level / response.unit)
+            )[0]
         else:
             labels[self._intercept], loc[self._intercept] = "Intercept at means", response.level
         prior_sd = _PRIOR_SD * np.sqrt([*np.diag(inverse), *[4.0] * len(self.controls)])
@@ -178,7 +185,7 @@ class Regression:
         raw, size = self.block.raw, len(self.design.terms)
         eta = index(data(matrix, by_column=True), raw[:size] if self.controls else raw)
         for k, (control, values) in enumerate(zip(self.controls, controls, strict=True), start=size):
-            eta += index(data(np.full((len(matrix), 1), 1 / control.scale)), raw[k : k + 1]) * values
+            eta += control.term(index(data(np.full((len(matrix), 1), 1 / control.scale)), raw[k : k + 1]), values)
         return self._level + (self._unit * eta if isinstance(self.response, Linear) else eta)
 
     def change(self, positions: np.ndarray, columns: np.ndarray) -> TensorVariable:

@@ -6,16 +6,16 @@ Tests hold each form to the plain graph that it replaces.
 
 from __future__ import annotations
 
+import functools
 import math
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph import data
 from bayesdemand.graph.functions import LOG_SQRT_2PI
-from bayesdemand.graph.kernel import Kernel
+from bayesdemand.graph.kernel import Kernel, jit
 
 # Rows at a time: their columns stay in cache between the index and the gradient.
 _BLOCK = 512
@@ -24,7 +24,7 @@ _EXP = np.array([1 / math.factorial(k) for k in range(15, -1, -1)])
 _ATANH = np.array([2 / (2 * k + 1) for k in range(15, -1, -1)])
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+@functools.partial(jit, fastmath={"contract", "reassoc", "nsz"})
 def _logit_block(
     columns: np.ndarray,
     start: int,

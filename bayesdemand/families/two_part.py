@@ -29,16 +29,16 @@ from bayesdemand.inference.fit import Fit
 LINKS, AMOUNTS = ("logit", "probit"), ("lognormal", "exponential", "gamma")
 
 
-def check_amounts(frame: pd.DataFrame, name: str, y: np.ndarray) -> None:
+def check_amounts(table: Table, name: str, y: np.ndarray) -> None:
     """Refuse an outcome that is not zeros and positive amounts."""
-    require(frame, name, y >= 0, "is negative", "Amounts must be zero or more: correct or drop those rows.")
+    require(table.frame, name, y >= 0, "is negative", "Amounts must be zero or more: correct or drop those rows.")
     if not y.any():
         raise DataError(f"Column {name!r} has no buyers: it is zero in every row. Check the column and the sample.")
     if y.all():
-        raise DataError(
-            f"Column {name!r} has no zeros, so there is no participation to model. Include the non-buyers as zeros "
-            "(not as missing values), or use a one-part regression."
+        remedy = (
+            table.lost_zeros or "Include the non-buyers as zeros (not as missing values), or use a one-part regression."
         )
+        raise DataError(f"Column {name!r} has no zeros, so there is no participation to model. {remedy}")
 
 
 def add_two_parts(
@@ -136,18 +136,21 @@ class TwoPart(PriceResponse):
         if first.outcome not in (None, outcome):
             raise DataError(f"participation_formula explains whether {outcome!r} is positive. Leave its left side out.")
         columns = [*second.columns, *first.columns, self._price.column, *error_columns(price_error_sd)]
-        super().__init__(Table(data, columns, weights=weights, cluster=cluster, missing=missing), priors)
+        super().__init__(
+            Table(
+                data, columns, purchases=second.outcome_usage.columns, weights=weights, cluster=cluster, missing=missing
+            ),
+            priors,
+        )
 
         y = outcome_values(second, self.table.frame)
-        check_amounts(self.table.frame, outcome, y)
+        check_amounts(self.table, outcome, y)
         cautions = self._price.check(self.table.frame, [first, second])
-        design = Design(second, self.table.frame)
-        designs = [design if first is second else Design(first, self.table.frame), design]
+        design = Design(second, self.table.frame, self.table.weights)
+        designs = [design if first is second else Design(first, self.table.frame, self.table.weights), design]
         self._error_sds = (
             np.zeros(1) if price_error_sd is None else error_sds("price_error_sd", price_error_sd, self.table.frame)
         )
-        for caution in [*cautions, *error_cautions("price_error_sd", self._error_sds)]:
-            self.caution(caution)
         if price_error_sd is not None and self._error_sds.any():
             self._demand = LatentPriceDemand(
                 self.graph,
@@ -165,6 +168,8 @@ class TwoPart(PriceResponse):
             self._equations = add_two_parts(self.graph, y, designs, (participation, amount), outcome=outcome)
             self._demand = Demand(list(zip(self._equations, designs, strict=True)), retransformation)
         self._buyers = int(np.count_nonzero(y))
+        for caution in [*cautions, *error_cautions("price_error_sd", self._error_sds)]:
+            self.caution(caution)
 
     def describe(self) -> dict[str, str]:
         chosen = self.specification
@@ -190,6 +195,9 @@ class TwoPart(PriceResponse):
         demand = self._demand
         level = demand.averaged(data) if isinstance(demand, LatentPriceDemand) else demand.level(Points(data))
         return Quantity(self.graph, level * demand.factor(), data.index, "expected demand")
+
+    def _fitted(self) -> TensorVariable:
+        return self.prediction(self.table.frame).expression
 
     def review(self, fit: Fit) -> list[BayesDemandWarning]:
         return self._demand.review(fit.theta) if isinstance(self._demand, LatentPriceDemand) else []

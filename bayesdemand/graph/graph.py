@@ -67,7 +67,7 @@ class Stage:
     simulated
         The objective at one fixed simulated outcome per row, drawn about the fitted mean. The cross-product
         of its scores estimates the information in one pass, which steers the optimiser where a Hessian
-        takes many.
+        takes many. The cross-products of several such objectives are added.
     """
 
     name: str
@@ -81,7 +81,7 @@ class Stage:
     constraints: Constraints | None = None
     starts: Sequence[np.ndarray] = ()
     verify: Callable[[np.ndarray, np.ndarray], None] | None = None
-    simulated: TensorVariable | None = None
+    simulated: TensorVariable | Sequence[TensorVariable] | None = None
 
     @property
     def positions(self) -> np.ndarray:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph.basic import Apply
@@ -18,8 +19,26 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph.compat import DifferentiableOp
 
-# NumPy's error model turns a division by zero into a non-finite value, which callers treat as a rejection.
-jit = functools.partial(numba.njit, cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+
+def _fingerprint(namespace: dict[str, Any], seen: frozenset[str] = frozenset()) -> int:
+    """A checksum of all that a module's compiled functions can use: its source, and what it imports by name."""
+    seen, path = seen | {namespace["__name__"]}, Path(namespace.get("__file__") or "")
+    parts = [path.read_bytes() if path.is_file() else b""]
+    helpers = {each.__module__: each.py_func for each in namespace.values() if numba.extending.is_jitted(each)}
+    parts += [b"%d" % _fingerprint(each.__globals__, seen) for module, each in helpers.items() if module not in seen]
+    parts += [np.asarray(each).tobytes() for each in namespace.values() if isinstance(each, int | float | np.ndarray)]
+    return zlib.crc32(b"".join(parts))
+
+
+def jit(function: Callable[..., Any], *signature: Any, **options: Any) -> Any:
+    """Compile with a disk cache. Numba notices only edits of the function's own file, so its name carries the rest."""
+    renamed = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, function.__closure__)
+    renamed.__qualname__ = f"{function.__name__}_{_fingerprint(function.__globals__):08x}"
+    # NumPy's error model turns a division by zero into a non-finite value, which callers treat as a rejection.
+    options = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
+    return numba.njit(*signature, **options)(renamed)
+
+
 # For a function that allocates nothing. Passing and counting its arrays would cost more than a row's arithmetic.
 row_jit = functools.partial(jit, _nrt=False, forceinline=True)
 
@@ -39,17 +58,12 @@ class Kernel(DifferentiableOp):
         its shape. True: all rows share the input, and its gradient has one more axis, the rows, in front.
     total
         The body adds up the rows: its value, and the gradients by shared inputs, have one row only.
-    helpers
-        Compiled functions from other modules that the body calls. Editing those modules, or the body's,
-        invalidates cached samplers.
     """
 
     __props__ = ("body", "shared", "total")
 
-    def __init__(
-        self, body: Callable[..., Any], shared: Sequence[bool], total: bool = False, helpers: Sequence[Any] = ()
-    ) -> None:
-        self.body, self.shared, self.total, self.helpers = body, tuple(shared), total, tuple(helpers)
+    def __init__(self, body: Callable[..., Any], shared: Sequence[bool], total: bool = False) -> None:
+        self.body, self.shared, self.total = body, tuple(shared), total
 
     def __str__(self) -> str:
         return self.body.__name__
@@ -88,11 +102,10 @@ class Kernel(DifferentiableOp):
 @functools.cache
 def _compile(body: Callable[..., Any], types: tuple[tuple[str, int], ...]) -> Callable[..., Any]:
     # Every array converts to a read-only one of any layout, so one signature serves all callers.
-    return jit(tuple(numba.types.Array(getattr(numba, dtype), rank, "A", readonly=True) for dtype, rank in types))(body)
+    return jit(body, tuple(numba.types.Array(getattr(numba, dtype), rank, "A", readonly=True) for dtype, rank in types))
 
 
 @register_funcify_default_op_cache_key(Kernel)
 def _funcify(op: Kernel, node: Apply, **options: Any) -> tuple[Callable[..., Any], int]:
     # PyTensor's key ignores the body, so the source is its version.
-    files = [Path(inspect.getfile(inspect.unwrap(function))) for function in (op.body, *op.helpers)]
-    return op.compiled(node), zlib.crc32(b"".join(file.read_bytes() for file in files))
+    return op.compiled(node), _fingerprint(op.body.__globals__)

@@ -207,6 +207,8 @@ def align(left: pd.Index, right: pd.Index) -> tuple[pd.Index, np.ndarray, np.nda
         return left, np.arange(len(left)), np.zeros(len(left), dtype=int)
     if len(left) == 1:
         return right, np.zeros(len(right), dtype=int), np.arange(len(right))
+    if left.names != right.names and None not in left.names and sorted(left.names) == sorted(right.names, key=str):
+        right = right.reorder_levels(left.names)
     if left.equals(right):
         return left, np.arange(len(left)), np.arange(len(left))
     if len(left) == len(right) and left.is_unique and right.is_unique and set(left) == set(right):

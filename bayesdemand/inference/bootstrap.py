@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,28 +24,41 @@ from bayesdemand.errors import (
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.contract import Estimable
 from bayesdemand.inference import storage
+from bayesdemand.inference.interrupt import check_interrupt
 from bayesdemand.inference.parallel import progress_bar, resolve_seed, run_tasks
 from bayesdemand.inference.result import Result, draws_table, warn_if_undefined
 from bayesdemand.inference.stages import Solution, solve
 
 _BATCHES = 32
+# A cluster that a resample misses keeps this much weight: enough to settle its own dummy, and nothing else.
+_TRACE = 1e-6
 
 
 def _weights(model: Estimable, seed: int, replicate: int) -> np.ndarray:
     return model.graph.rows.resampled(np.random.default_rng([seed, replicate]))
 
 
-def _refit(model: Estimable, warm: Solution, seed: int, replicates: np.ndarray) -> np.ndarray:
-    """The raw estimates of each replicate; NaN for one that has no maximum."""
-    estimates = np.full((len(replicates), len(warm.theta)), np.nan)
-    for row, replicate in enumerate(replicates):
-        try:
-            solution = solve(model.graph, _weights(model, seed, replicate), warm)
-        except (BayesDemandError, np.linalg.LinAlgError):
-            continue
-        if not solution.problems:
-            estimates[row] = solution.theta
-    return estimates
+def _estimates(model: Estimable, weights: np.ndarray, warm: Solution) -> np.ndarray:
+    """The raw estimates under other weights; NaN if there is no maximum."""
+    check_interrupt()
+    with suppress(BayesDemandError, np.linalg.LinAlgError):
+        if not (solution := solve(model.graph, weights, warm)).problems:
+            return solution.theta
+    return np.full(len(warm.theta), np.nan)
+
+
+def _clusters_have_own_terms(model: Estimable, warm: Solution) -> bool:
+    """Whether the model cannot spare any cluster, as when each has a dummy."""
+    rows = model.graph.rows
+    if rows.clusters is None:
+        return False
+    without = (rows.weights * (rows.clusters != cluster) for cluster in {0, rows.units // 2, rows.units - 1})
+    return all(np.isnan(_estimates(model, weights, warm)).any() for weights in without)
+
+
+def _refit(model: Estimable, warm: Solution, seed: int, replicates: np.ndarray, floor: float) -> np.ndarray:
+    least = floor * model.graph.rows.weights
+    return np.array([_estimates(model, np.maximum(_weights(model, seed, k), least), warm) for k in replicates])
 
 
 class Bootstrap(Result):
@@ -88,6 +102,9 @@ class Bootstrap(Result):
             fit.model, [*fit.warnings, *found], fit=fit, reps=len(thetas), failed=failed, seed=seed, _thetas=thetas
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bootstrap, (self.fit, self._thetas, self.seed)
+
     def replicates(self, quantity: Quantity) -> pd.DataFrame:
         """The quantity in each replicate that converged, indexed by replicate."""
         evaluate = self.model.graph.function([self._accept(quantity)])
@@ -121,7 +138,8 @@ def bootstrap(
     check_count("reps", reps, 2, limits.MAX_REPLICATES)
     seed = resolve_seed(seed)
     batches = np.array_split(np.arange(reps), min(reps, _BATCHES))
-    tasks = [(fit.model, solution, seed, batch) for batch in batches]
+    floor = _TRACE * _clusters_have_own_terms(fit.model, solution)
+    tasks = [(fit.model._for_workers(), solution, seed, batch, floor) for batch in batches]
     with progress_bar("Bootstrap", reps, progress) as advance:
         thetas = np.vstack(run_tasks(_refit, tasks, executor, lambda task: advance(len(batches[task]))))
     result = Bootstrap(fit, thetas, seed)

@@ -30,6 +30,7 @@ from bayesdemand.inference import storage
 from bayesdemand.inference.bootstrap import Bootstrap, bootstrap
 from bayesdemand.inference.delta import Linearisation, linearise
 from bayesdemand.inference.equations import Equations
+from bayesdemand.inference.means import compare_means, describe_means, mean_warnings
 from bayesdemand.inference.optimise import scaled_spectrum
 from bayesdemand.inference.parallel import one_blas_thread
 from bayesdemand.inference.result import Result, normal_table, varies, warn_if_undefined
@@ -126,7 +127,16 @@ class Fit(Result):
             equations=equations,
             _solution=solution,
         )
-        vars(self)["warnings"] += tuple(model.review(self))
+        vars(self)["warnings"] += (*model.review(self), *mean_warnings(self._means))
+
+    @property
+    def _means(self) -> pd.DataFrame:
+        if "means" not in self.model.graph.cache:
+            self.model.graph.cache["means"] = compare_means(self.model, self.theta)
+        return self.model.graph.cache["means"]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restored_fit, (self.model, self._solution, self.covariance)
 
     @cached_property
     def loglik(self) -> float:
@@ -243,6 +253,7 @@ class Fit(Result):
         return {
             "Standard errors": "robust, clustered" if clustered else self.covariance,
             "Log-likelihood": f"{self.loglik:,.3f}",
+            **describe_means(self._means),
             "Converged": "yes" if self.converged else "NO",
         }
 
@@ -262,3 +273,9 @@ class Fit(Result):
         for stage, matrix in solution.information.items():
             estimates[f"information_{stage}"] = ((f"stage_{stage}_row", f"stage_{stage}_column"), matrix)
         return {"fit": settings}, {"fit": estimates}
+
+
+def restored_fit(model: Estimable, solution: Solution, covariance: str) -> Fit:
+    """The fit of a rebuilt model at a known optimum."""
+    model.graph.cache.setdefault("solution", solution)
+    return Fit(model, covariance)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,14 @@ def _scalar_to_json(value: Any) -> Any:
     if isinstance(value, pd.Period):
         return {"period": [str(value), value.freqstr]}
     if isinstance(value, datetime.datetime):
-        return {"timestamp": [value.isoformat(), str(value.tzinfo) if hasattr(value.tzinfo, "key") else None]}
+        return {"timestamp": [value.isoformat(), value.tzinfo and _zone_name(value.tzinfo)]}
     if isinstance(value, datetime.date):
         return {"date": value.isoformat()}
     if isinstance(value, datetime.timedelta):
         return {"timedelta": pd.Timedelta(value).isoformat()}
     if isinstance(value, tuple):
         return {"tuple": [_scalar_to_json(each) for each in value]}
-    raise StorageError(f"Values of type {type(value).__name__} cannot be saved. Convert them to text or numbers.")
+    raise TypeError(f"values of type {type(value).__name__}")
 
 
 def _scalar_from_json(value: Any) -> Any:
@@ -48,15 +49,31 @@ def _scalar_from_json(value: Any) -> Any:
     return pd.Timedelta(content) if kind == "timedelta" else tuple(map(_scalar_from_json, content))
 
 
+def _zone_name(zone: Any) -> str:
+    """A name that pandas reads back. A zone that has none becomes UTC, at the same instants."""
+    found = re.search(r"^[\w/+:-]+$|(?<=zoneinfo/)[\w/+-]+|(?<=tzfile\(')\w[\w/+-]+", str(zone))
+    return found[0] if found else "UTC"
+
+
+def _type_name(dtype: Any) -> str:
+    """The name of `dtype`, or of the nearest type that pandas can make from a name."""
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return f"datetime64[{dtype.unit}, {_zone_name(dtype.tz)}]"
+    try:
+        return str(pd.api.types.pandas_dtype(str(dtype)))
+    except (TypeError, NotImplementedError, ValueError):
+        return "object"
+
+
 def _encode(values: pd.Series | pd.Index, key: str) -> dict[str, xr.DataArray]:
-    about: dict[str, Any] = {"name": _scalar_to_json(values.name), "dtype": str(values.dtype)}
+    about: dict[str, Any] = {"name": _scalar_to_json(values.name), "dtype": _type_name(values.dtype)}
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         numbers = values.to_numpy(dtype="float64" if values.dtype.kind == "f" else None)
         return {key: xr.DataArray(numbers, dims="row", attrs={"about": json.dumps(about)})}
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, levels, about["ordered"] = values.array.codes, values.dtype.categories, values.dtype.ordered
     else:
-        codes, levels = pd.factorize(values)
+        codes, levels = pd.factorize(values.astype(object) if about["dtype"] == "object" else values)
     texts = np.array([json.dumps(_scalar_to_json(level)) for level in levels], dtype=object)
     return {
         key: xr.DataArray(codes.astype("int64"), dims="row", attrs={"about": json.dumps(about)}),
@@ -79,10 +96,13 @@ def _decode(dataset: xr.Dataset, key: str) -> pd.Series:
 
 def frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     arrays: dict[str, xr.DataArray] = {}
-    for level in range(frame.index.nlevels):
-        arrays |= _encode(frame.index.get_level_values(level), f"index{level}")
-    for position, (_, column) in enumerate(frame.items()):
-        arrays |= _encode(column, f"column{position}")
+    parts = {f"index{level}": frame.index.get_level_values(level) for level in range(frame.index.nlevels)}
+    for key, values in (parts | {f"column{k}": column for k, (_, column) in enumerate(frame.items())}).items():
+        try:
+            arrays |= _encode(values, key)
+        except TypeError as error:
+            what = "The index" if key in parts else f"Column {values.name!r}"
+            raise StorageError(f"{what} cannot be saved ({error}). Convert it to text or numbers.") from error
     return xr.Dataset(arrays, attrs={"index_levels": frame.index.nlevels, "columns": frame.shape[1]})
 
 

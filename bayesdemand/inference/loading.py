@@ -17,13 +17,13 @@ from bayesdemand.graph.contract import Estimable
 from bayesdemand.inference import storage
 from bayesdemand.inference.bootstrap import Bootstrap
 from bayesdemand.inference.diagnostics import Diagnostics
-from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.fit import restored_fit
 from bayesdemand.inference.frames import frame_from_dataset
 from bayesdemand.inference.posterior import Posterior
 from bayesdemand.inference.result import Result
 from bayesdemand.inference.stages import Solution
 
-Rebuild = Callable[[str, dict[str, Any], pd.DataFrame, list[BayesDemandWarning], int], Estimable]
+Rebuild = Callable[[str, dict[str, Any], pd.DataFrame, list[BayesDemandWarning], int, dict[str, Any]], Estimable]
 
 
 def _caution(kind: str, text: str) -> BayesDemandWarning:
@@ -33,22 +33,22 @@ def _caution(kind: str, text: str) -> BayesDemandWarning:
 
 def _restore(tree: xr.DataTree, rebuild: Rebuild) -> Result:
     groups = {name: child.to_dataset() for name, child in tree.children.items()}
-    settings = json.loads(tree.attrs["settings"])
     model = rebuild(
         tree.attrs["family"],
         json.loads(tree.attrs["specification"]),
         frame_from_dataset(groups["estimation_data"]),
         [_caution(*each) for each in json.loads(tree.attrs["cautions"])],
         int(tree.attrs["rows_given"]),
+        json.loads(tree.attrs["constants"]),
     )
+    settings = json.loads(tree.attrs["settings"])
     graph, about_fit = model.graph, settings["fit"]
     theta = storage.parameters_from(graph, groups["fit"])
     # A bootstrap starts from these curvatures, so with them it repeats exactly.
     stored = {stage: groups["fit"].get(f"information_{stage}") for stage in range(len(graph.stages))}
     information = {stage: matrix.to_numpy() for stage, matrix in stored.items() if matrix is not None}
     reported = (about_fit["problems"], about_fit["disagreements"], about_fit["active"])
-    graph.cache["solution"] = Solution(theta, *reported, information)
-    fit = Fit(model, about_fit["covariance"])
+    fit = restored_fit(model, Solution(theta, *reported, information), about_fit["covariance"])
     saved, rebuilt = groups["fit"]["coefficient"].to_numpy(), fit.value(model.coefficients()).to_numpy()
     if saved.shape != rebuilt.shape or not np.allclose(saved, rebuilt, rtol=1e-6, atol=1e-10 * np.abs(saved).max()):
         raise StorageError("The saved coefficients do not follow from the saved data. The file is damaged.")

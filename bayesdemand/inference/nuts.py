@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from bayesdemand.graph import Graph, data
 from bayesdemand.graph.compat import nutpie_group, repeatable_rewrites
 from bayesdemand.graph.contract import Estimable, SamplerDefaults
 from bayesdemand.graph.structure import lift, substitute
+from bayesdemand.inference.interrupt import check_interrupt
 from bayesdemand.inference.parallel import cores, progress_bar, run_tasks
 
 _STATISTICS = ("diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp")
@@ -74,6 +75,18 @@ def _log_density(graph: Graph) -> Callable[[np.ndarray, np.ndarray], tuple[float
     return graph.cache["log density"]
 
 
+def _wait_for(sampler: Any) -> Any:
+    """The trace. An exception inside nutpie's callbacks is a Rust panic, so an interrupt is watched for out here."""
+    try:
+        while True:
+            with suppress(TimeoutError):
+                return sampler.wait(timeout=0.1)
+            check_interrupt()
+    except (KeyboardInterrupt, EstimationError):
+        sampler.cancel()
+        raise
+
+
 def _chain(
     model: Estimable,
     mode: np.ndarray,
@@ -122,7 +135,7 @@ def _chain(
         make_initial_point_fn=start,
     )
     try:
-        trace = nutpie.sample(
+        sampler = nutpie.sample(
             compiled,
             draws=settings.draws,
             tune=settings.tune,
@@ -133,7 +146,9 @@ def _chain(
             maxdepth=settings.max_depth,
             save_warmup=False,
             progress_bar=False,
+            blocking=False,
         )
+        trace = _wait_for(sampler)
     except RuntimeError as error:
         reason = str(error).strip().splitlines()[0]
         raise EstimationError(f"The sampler failed ({reason}). Check that the fit converges.") from error
@@ -154,25 +169,18 @@ def run_chains(
 ) -> Chains:
     """Run each chain as its own task, so that the draws do not depend on where it runs."""
     seeds = np.random.default_rng(seed).integers(2**62, size=settings.chains)
-    steps, stop = settings.draws + settings.tune, threading.Event()
+    steps = settings.draws + settings.tune
     with progress_bar("Sampling", settings.chains * steps, progress) as advance:
-
-        def each_draw() -> None:
-            if stop.is_set():
-                raise EstimationError("interrupted")
-            advance(1)
-
         if executor is not None:
-            tasks: list[tuple[Any, ...]] = [(model, mode, root, settings, each, keep_latents, None) for each in seeds]
+            tasks: list[Any] = [
+                (model._for_workers(), mode, root, settings, each, keep_latents, None) for each in seeds
+            ]
             results = run_tasks(_chain, tasks, executor, lambda task: advance(steps))
         else:
             _log_density(model.graph)
-            tasks = [(model, mode, root, settings, each, keep_latents, each_draw) for each in seeds]
+            tasks = [(model, mode, root, settings, each, keep_latents, lambda: advance(1)) for each in seeds]
             with ThreadPoolExecutor(min(cores(), settings.chains)) as threads:
-                try:
-                    results = run_tasks(_chain, tasks, threads)
-                finally:
-                    stop.set()
+                results = run_tasks(_chain, tasks, threads)
     points = np.stack([points for points, _ in results])
     statistics = xr.concat([each for _, each in results], "chain").assign_coords(chain=range(settings.chains))
     statistics = statistics.rename({"depth": "tree_depth", "logp": "lp"})

@@ -17,6 +17,7 @@ from rich.progress import Progress
 from threadpoolctl import ThreadpoolController
 
 from bayesdemand.errors import BayesDemandError, DataError, check_count
+from bayesdemand.inference.interrupt import Interrupt, check_interrupt, watch
 
 T = TypeVar("T")
 # Starting workers costs several seconds of imports; shorter jobs finish sooner here.
@@ -60,9 +61,14 @@ def progress_bar(label: str, total: int, show: bool) -> Iterator[Callable[[int],
         yield lambda count: bar.advance(task, count)
 
 
-def _single_threaded(function: Callable[..., T], *arguments: Any) -> T:
-    with one_blas_thread():
-        return function(*arguments)
+def _as_task(function: Callable[..., T], interrupt: Interrupt, *arguments: Any) -> T:
+    watch(interrupt)
+    try:
+        check_interrupt()
+        with one_blas_thread():
+            return function(*arguments)
+    finally:
+        watch(None)
 
 
 def run_tasks(
@@ -101,7 +107,7 @@ def run_tasks(
                 executor = loky.get_reusable_executor(max_workers=cores(), timeout=60)
         if executor is not None:
             waiting = {k: task for k, task in enumerate(tasks) if k not in results}
-            _gather(executor, functools.partial(_single_threaded, function), waiting, finish)
+            _gather(executor, function, waiting, finish)
         for position, task in enumerate(tasks):
             if position not in results:
                 finish(position, function(*task))
@@ -111,11 +117,11 @@ def run_tasks(
 def _gather(
     executor: Executor, function: Callable[..., T], tasks: dict[int, tuple[Any, ...]], finish: Callable[[int, T], None]
 ) -> None:
-    futures = {}
+    futures, interrupt = {}, Interrupt()
     try:
         for position, task in tasks.items():
             try:
-                futures[executor.submit(function, *task)] = position
+                futures[executor.submit(_as_task, function, interrupt, *task)] = position
             except RuntimeError as error:
                 if not _lost_worker(error):
                     raise
@@ -126,9 +132,11 @@ def _gather(
                 raise failure
             if failure is None and not future.cancelled():
                 finish(futures[future], future.result())
-    finally:
+    except BaseException:
+        interrupt.set()
         for future in futures:
             future.cancel()
+        raise
 
 
 def _lost_worker(error: BaseException) -> bool:

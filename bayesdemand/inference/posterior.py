@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayesdemand.errors import (
     DataError,
     DeltaMethodWarning,
     InferenceWarning,
+    SamplingWarning,
     check_count,
 )
 from bayesdemand.graph import Quantity
@@ -26,8 +27,10 @@ from bayesdemand.inference import predictive, storage
 from bayesdemand.inference.diagnostics import Diagnostics
 from bayesdemand.inference.draw_weights import DrawWeights
 from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.means import describe_means
 from bayesdemand.inference.parallel import cores, one_blas_thread, resolve_seed
 from bayesdemand.inference.result import Result, draws_table, warn_if_undefined
+from bayesdemand.inference.stages import FAR_BELOW
 
 _CHUNK = 100
 # Below this many rows, threads only queue for the interpreter.
@@ -84,6 +87,13 @@ class Posterior(Result):
                     "would break the constraints. Compare them with fit().bootstrap()."
                 )
             )
+        if any(gap < FAR_BELOW for gaps in fit._solution.disagreements.values() for gap in gaps):
+            found.append(
+                SamplingWarning(
+                    "The posterior has several modes. The chains start at the highest and may not weigh the others "
+                    "rightly; any divergences arise between them. Simplify the model until the fit's starts agree."
+                )
+            )
         if settings["feedback"]:
             found.append(InferenceWarning(settings["feedback"]))
         super().__init__(
@@ -102,13 +112,12 @@ class Posterior(Result):
         )
 
     def _with_draws(self, thetas: np.ndarray, adjust: str | None) -> Posterior:
-        settings = {**self._settings, "adjust": adjust}
-        kept: dict[str, Any] = {
-            "diagnostics": self.diagnostics,
-            "statistics": self._statistics,
-            "latents": self._latents,
-        }
-        return Posterior(self.fit, thetas, **kept, **settings)
+        make, _ = self.__reduce__()
+        return make(self.fit, thetas, adjust=adjust)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        make = partial(Posterior, diagnostics=self.diagnostics, statistics=self._statistics, latents=self._latents)
+        return partial(make, **self._settings), (self.fit, self.thetas)
 
     @cached_property
     def _weights(self) -> DrawWeights:
@@ -218,7 +227,9 @@ class Posterior(Result):
     @property
     def draws(self) -> xr.DataTree:
         """The coefficients in the user's units, with the sampler's statistics, ready for ArviZ."""
-        return xr.DataTree.from_dict({name: group.copy(deep=True) for name, group in self._groups.items()})
+        # The pointwise log-likelihood is too large to copy, and is read-only instead.
+        groups = {name: group.copy(deep=name != "log_likelihood") for name, group in self._groups.items()}
+        return xr.DataTree.from_dict(groups)
 
     def to_arviz(self) -> Any:
         """`draws` as the installed ArviZ takes it: ArviZ 0.23 needs an `InferenceData`, not a tree."""
@@ -239,6 +250,7 @@ class Posterior(Result):
             "Sampler": f"{method}, {chains} chains of {draws:,} draws, seed {self.seed}",
             "Diagnostics": str(self.diagnostics),
             "Adjustment": adjustment,
+            **describe_means(self.fit._means),
         }
 
     def tests(self) -> dict[str, pd.DataFrame]:

@@ -64,5 +64,6 @@ def pointwise_log_likelihood(graph: Graph, thetas: np.ndarray) -> xr.Dataset:
         for part, terms in zip(graph.likelihoods, evaluate(thetas[draw]), strict=True):
             values[draw][slice(None) if part.subset is None else part.subset] += terms
     values *= graph.rows.weights
+    values.setflags(write=False)
     name = variable_name(graph.outcomes[0].name if len(graph.outcomes) == 1 else "joint")
     return xr.Dataset({name: (("chain", "draw", "row"), values)})

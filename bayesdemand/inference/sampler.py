@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesdemand import limits
-from bayesdemand.errors import DataError, check_count, check_number, check_option, warn
+from bayesdemand.errors import DataError, DataWarning, check_count, check_number, check_option, warn
 from bayesdemand.graph import Graph
 from bayesdemand.graph.compat import chain_statistics, smooth_importance_weights
 from bayesdemand.graph.contract import Estimable, SamplerDefaults
@@ -161,6 +161,9 @@ def sample(
     check_cells(total, graph.size + latents * sum(graph.latents.values()), "The posterior")
     if log_likelihood:
         check_cells(total, graph.rows.size, "The pointwise log-likelihood")
+        if (gigabytes := 8e-9 * total * graph.rows.size) > 1:
+            size = f"The pointwise log-likelihood will take {gigabytes:.1f} GB, in memory and in a saved result."
+            warn(DataWarning(f"{size} Fewer draws make it smaller."))
 
     fit = Fit(model)
     joint, mode, root = _approximation(fit)

@@ -16,6 +16,10 @@ from bayesdemand.inference.optimise import Optimum, maximise
 
 # Up to this many passes per Hessian, Newton's method beats BFGS.
 _CHEAP_PASSES = 6
+# Optima whose objectives are closer than this count as one.
+SAME_OPTIMUM = 0.2
+# One this far below the estimate is no rival to it.
+FAR_BELOW = 20.0
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,8 @@ def _search(
 
     def positive(values: np.ndarray) -> np.ndarray:
         if simulated is not None:
-            return outer_product(simulated, values)
+            parts = simulated if isinstance(simulated, Sequence) else [simulated]
+            return np.add.reduce([outer_product(part, values) for part in parts])
         if stage.expected is not None:
             return -Derivatives.of(graph, stage.expected, stage.subset).hessian(at(values), weights, own)
         return outer_product(stage.objective, values)
@@ -159,8 +164,10 @@ def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None
         else:
             starts = [theta[own], *stage.starts]
         guess = None if warm is None else warm.information.get(number)
-        optima = [_search(graph, stage, theta, weights, start, guess) for start in starts]
+        optima = [_search(graph, stage, theta, weights, start, guess, rough=len(starts) > 1) for start in starts]
         best = max(optima, key=lambda optimum: optimum.value - 1e-3 * bool(optimum.problem))
+        if len(starts) > 1:
+            best = _search(graph, stage, theta, weights, best.point, None)
         if not np.isfinite(best.value):
             raise EstimationError(f"Stage {stage.name!r} could not start: {best.problem}. Check for extreme values.")
         theta[own], information[number] = best.point, best.information
@@ -169,8 +176,13 @@ def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None
         active += best.active
         if best.problem and not preliminary:
             problems[stage.name] = best.problem
-        if gaps := [best.value - other.value for other in optima if 0.01 < best.value - other.value < np.inf]:
-            disagreements[stage.name] = gaps
+        gaps = [best.value - other.value for other in optima if not other.problem]
+        # A rival matters if it is close, or if the usual start ended there.
+        rivals = [
+            gap for gap in gaps if gap > SAME_OPTIMUM and (gap < FAR_BELOW or gap == best.value - optima[0].value)
+        ]
+        if rivals:
+            disagreements[stage.name] = rivals
     return Solution(theta, problems, disagreements, active, information)
 
 

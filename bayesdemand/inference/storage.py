@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesdemand.constants import FORMAT_1
 from bayesdemand.errors import StorageError
 from bayesdemand.files import atomic_path
 from bayesdemand.graph import Graph
 from bayesdemand.graph.contract import Estimable
+from bayesdemand.inference.frames import frame_from_dataset
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LIBRARIES = ("bayesdemand", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "formulaic")
 
 
@@ -70,6 +72,7 @@ def write(
         "result": kind,
         "family": type(model).__name__,
         "specification": json.dumps(model.specification),
+        "constants": json.dumps(model.constants),
         "settings": json.dumps(settings),
         "cautions": json.dumps([[type(each).__name__, str(each)] for each in model.cautions]),
         "rows_given": model.rows_given,
@@ -80,12 +83,31 @@ def write(
         attributes["seed"] = settings["seed"]
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     with atomic_path(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        try:
+            tree.to_netcdf(temporary, engine="h5netcdf")
+            _check_rebuilds(model, temporary)
+        except (ValueError, TypeError, LookupError, NotImplementedError) as error:
+            raise StorageError(
+                f"Nothing was saved, because the file could not be loaded again ({error}). Give the model's columns "
+                "and the index plain types: numbers, text or categories."
+            ) from error
     return path
 
 
+def _check_rebuilds(model: Estimable, path: Path) -> None:
+    """Rebuild the model from the file as loading will, and see that its parameters mean the same."""
+    with xr.open_dataset(path, group="estimation_data", engine="h5netcdf") as stored:
+        twin = model._with_data(frame_from_dataset(stored.load()))
+    if twin.graph.parameter_names() != model.graph.parameter_names():
+        raise ValueError("its terms would have other names")
+    probe = np.full(model.graph.size, 0.01)
+    before, after = (each.graph.function([each.coefficients().expression])(probe)[0] for each in (model, twin))
+    if not np.allclose(before, after, equal_nan=True):
+        raise ValueError("its coefficients would change")
+
+
 def read(path: Path) -> xr.DataTree:
-    """Load a saved result's tree into memory, after checking that it is one."""
+    """Load a saved result's tree into memory, after checking that it is one, and bring it to the current format."""
     if not path.is_file():
         raise StorageError(f"There is no file {str(path)!r}. Give the .nc file that save() or `run` wrote.")
     try:
@@ -100,4 +122,6 @@ def read(path: Path) -> xr.DataTree:
         raise StorageError(
             f"{str(path)!r} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade bayesdemand."
         )
+    if version == 1:
+        tree.attrs["constants"] = json.dumps({FORMAT_1: True})
     return tree

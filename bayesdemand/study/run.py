@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayesdemand.data.examples import EXAMPLES
 from bayesdemand.data.read import read_table
-from bayesdemand.errors import StudyError, check_option
+from bayesdemand.errors import DataWarning, StudyError, check_option
 from bayesdemand.families.base import rebuild
 from bayesdemand.files import atomic_path, check_writable
 from bayesdemand.graph import Quantity
@@ -65,6 +65,13 @@ def _report(
     if posterior is not None:
         results["posterior"] = posterior
     return Report(about, results, quantities, *tables, level=study.level)
+
+
+def _quantities(study: Study, model: Any) -> list[Quantity]:
+    """The study's quantities. The first carries what building them warned of into the report."""
+    with collected_warnings() as texts:
+        built = study.build_quantities(model)
+    return [replace(each, cautions=(*each.cautions, *map(DataWarning, texts))) for each in built[:1]] + built[1:]
 
 
 def _tables(study: Study, model: Any) -> tuple[dict[str, pd.DataFrame], list[str]]:
@@ -120,7 +127,7 @@ def run_study(
     model = parsed.family(data=frame, **parsed.model)
     covariance = parsed.fit.get("covariance", "robust")
     check_option("covariance", covariance, ["robust", "classical", *model.covariance_estimators()])
-    quantities = parsed.build_quantities(model)
+    quantities = _quantities(parsed, model)
     check_writable(out)
 
     fit, tables = model.fit(covariance), _tables(parsed, model)
@@ -143,7 +150,7 @@ def report_saved(path: Path, out: Path) -> Report:
     if "study" in attachments:
         study, about = Study(json.loads(attachments["study"])), About(**json.loads(attachments["about"]))
         fit, posterior = Fit(model, study.fit.get("covariance", "robust")), result
-        quantities, tables = study.build_quantities(model), _tables(study, model)
+        quantities, tables = _quantities(study, model), _tables(study, model)
         report = _report(
             study, about, fit, posterior if isinstance(posterior, Posterior) else None, quantities, tables, None
         )

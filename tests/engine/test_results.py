@@ -113,7 +113,7 @@ def test_the_file_describes_itself_and_arviz_opens_it(model, tmp_path):
     opened = arviz.from_netcdf(path)
     np.testing.assert_array_equal(opened["posterior"]["amount"], post.draws["posterior"]["amount"])
     with xr.open_datatree(path) as tree:
-        assert tree.attrs["seed"] == 7 and tree.attrs["bayesdemand_format"] == 1
+        assert tree.attrs["seed"] == 7 and tree.attrs["bayesdemand_format"] == 2
         assert json.loads(tree.attrs["specification"])["formula"] == FORMULA
         assert "pymc" in json.loads(tree.attrs["versions"])
 

@@ -4,6 +4,7 @@ import io
 import struct
 import zipfile
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -130,3 +131,65 @@ def test_parquet_keeps_its_index_decimals_and_categories(read):
     written = pd.DataFrame({"id": [7, 9], "price": [Decimal("1.10"), Decimal("2.25")], "size": size})
     frame = read(written.set_index("id").to_parquet())
     pd.testing.assert_frame_equal(frame, written.assign(price=[1.1, 2.25]))
+
+
+# The same three made-up rows, written by R, haven and SheetJS.
+FILES = Path(__file__).with_name("files")
+SHOPS = pd.DataFrame({"shop": ["Café", "North", "South"], "price": [1.25, np.nan, 2.5], "units": [10, 20, 1234]})
+
+
+def assert_shops(path, **options):
+    found = bd.read_table(path, columns=list(SHOPS), **options)[list(SHOPS)]
+    pd.testing.assert_frame_equal(found, SHOPS, check_dtype=False)
+
+
+@pytest.mark.parametrize("suffix", ["RData", "rds", "sas7bdat", "txt", "xls", "xlsb"])
+def test_files_from_other_programs(suffix):
+    assert_shops(FILES / f"shops.{suffix}")
+
+
+def test_compressed_and_portable_spss(tmp_path):
+    pyreadstat.write_sav(SHOPS, str(tmp_path / "shops.zsav"), compress=True)
+    assert_shops(tmp_path / "shops.zsav")
+    pyreadstat.write_por(SHOPS[["price", "units"]], str(tmp_path / "shops.por"))
+    assert bd.read_table(tmp_path / "shops.por", columns=["units"]).units.tolist() == [10, 20, 1234]
+    with pytest.raises(bd.DataError, match="encoding= does not apply"):
+        bd.read_table(tmp_path / "shops.por", encoding="cp1252")
+
+
+def test_r_types_and_several_frames():
+    with pytest.raises(bd.DataError, match="'kinds', 'named'.*sheet='kinds'"):
+        bd.read_table(FILES / "several.RData")
+    kinds = bd.read_table(FILES / "several.RData", sheet="kinds")
+    assert kinds["size"].cat.categories.tolist() == ["small", "large"] and kinds.day[0] == pd.Timestamp("2020-01-31")
+    np.testing.assert_array_equal(kinds[["count", "bought"]], [[1, 1], [np.nan, 0], [3, np.nan]])
+    assert bd.read_table(FILES / "several.RData", sheet="named").iloc[:, 0].tolist() == ["north", "south"]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_row_names_without_a_header(tmp_path, delimiter):
+    rows = [['"price"', '"sales"'], *([f'"{2000 + i}"', f"1.{i}", f"{30 - i}"] for i in range(1, 300))]
+    (tmp_path / "series.txt").write_text("".join(delimiter.join(row) + "\n" for row in rows))
+    assert bd.read_table(tmp_path / "series.txt", decimal=".").iloc[1].tolist() == [2002, 1.2, 28]
+
+
+def test_a_decimal_comma_is_not_taken_for_a_row_name(tmp_path):
+    (tmp_path / "a.csv").write_text("id,price\n1,2,5\n2,3,1\n3,4,2\n")
+    with pytest.raises(bd.DataError, match="has 2 fields"):
+        bd.read_table(tmp_path / "a.csv")
+
+
+def test_a_missing_code_in_single_precision(tmp_path):
+    pd.DataFrame({"x": np.array([1.5, -99.9], "float32")}).to_stata(tmp_path / "a.dta", write_index=False)
+    np.testing.assert_array_equal(bd.read_table(tmp_path / "a.dta", missing_values=[-99.9]).x, [1.5, np.nan])
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "latin_1", "iso8859-15", "cp1252"])
+def test_python_names_of_code_pages(tmp_path, encoding):
+    SHOPS.to_stata(tmp_path / "a.dta", write_index=False, version=114)
+    assert_shops(tmp_path / "a.dta", encoding=encoding)
+
+
+def test_the_last_cell_after_an_empty_one(tmp_path):
+    (tmp_path / "a.csv").write_text("id,q\n1,10\n2,\n3,1234")
+    np.testing.assert_array_equal(bd.read_table(tmp_path / "a.csv").q, [10, np.nan, 1234])

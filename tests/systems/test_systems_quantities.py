@@ -211,7 +211,7 @@ TOO_WIDE = pytest.mark.xfail(
 @pytest.mark.parametrize("family", ["AIDS", pytest.param("TwoStepAIDS", marks=[pytest.mark.slow, TOO_WIDE])])
 def test_the_posterior_agrees_with_the_fit(family):
     model = getattr(bd, family)(getattr(bd, family).simulate(1000, seed=7), **COLUMNS)
-    size = {"draws": 600, "chains": 2} if family == "AIDS" else {}
+    size = {"draws": 1000, "chains": 2} if family == "AIDS" else {}
     posterior, quantity = model.sample(**size, seed=1, progress=False), model.own_price_elasticities()
     fit, drawn = model.fit().estimate(quantity), posterior.estimate(quantity)
     assert ((drawn.estimate - fit.estimate) / fit.std_error).abs().max() < 0.4

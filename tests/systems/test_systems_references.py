@@ -26,8 +26,13 @@ def reference(public_data):
     return lambda name: public_data(f"../reference/{name}").set_index(["parameter", "label"])
 
 
-def test_poi_matches_stata_and_says_that_a_higher_optimum_exists(public_data, reference):
-    stata, model = reference("poi_quaids.csv"), bd.AIDS(public_data("poi_food.dta"), **POI)
+def start_at(stata):
+    return {":".join(row): round(value, 5) for row, value in stata.estimate.items()}
+
+
+def test_poi_matches_stata_from_its_coefficients_and_says_that_a_higher_optimum_exists(public_data, reference):
+    stata = reference("poi_quaids.csv")
+    model = bd.AIDS(public_data("poi_food.dta"), **POI, start=start_at(stata))
     with pytest.warns(bd.ConvergenceWarning, match="3.5.*search='best'"):
         fit = model.fit(covariance="classical")
     ours = fit.coefficients().loc[stata.index]
@@ -38,18 +43,29 @@ def test_poi_matches_stata_and_says_that_a_higher_optimum_exists(public_data, re
     np.testing.assert_allclose(fit.value(model.own_price_elasticities()), [-0.700, -0.702, -0.584, -0.806], atol=0.01)
 
 
-def test_poi_in_another_order_and_at_its_best(public_data):
-    frame = public_data("poi_food.dta")
-    backwards = {**POI, "shares": GOODS[::-1], "prices": PRICES[::-1]}
-    assert bd.AIDS(frame, **backwards, search="none").fit().loglik == pytest.approx(13098.966, abs=0.01)
+@pytest.mark.parametrize("step", [1, -1])
+def test_poi_is_at_its_best_by_default_in_any_order(public_data, step):
+    model = bd.AIDS(public_data("poi_food.dta"), **{**POI, "shares": GOODS[::step], "prices": PRICES[::step]})
     with pytest.warns(bd.ConvergenceWarning, match="Starts disagree"):
-        assert bd.AIDS(frame, **POI, search="best").fit().loglik > 13102
+        assert model.fit().loglik == pytest.approx(13102.55, abs=0.01)
 
 
-@pytest.mark.parametrize("started", [False, True])
-def test_quaidsce_matches_stata(public_data, reference, started):
+@pytest.mark.filterwarnings("ignore::bayesdemand.ConvergenceWarning")
+def test_a_posterior_says_that_it_has_several_modes(public_data):
+    with pytest.warns(bd.SamplingWarning) as caught:
+        bd.AIDS(public_data("poi_food.dta"), **POI).sample(10, chains=1, seed=1, method="laplace")
+    assert any("several modes" in str(each.message) for each in caught)
+
+
+@pytest.mark.filterwarnings("ignore:.*ill-conditioned")
+def test_the_benchmark_is_at_its_best_by_default(public_data):
+    model = bd.TwoStepAIDS(public_data("quaidsce_20k.dta"), **BENCHMARK, method="ifgnls", stata_compatible=True)
+    assert model.fit().loglik == pytest.approx(218675.18, abs=0.01)
+
+
+def test_quaidsce_matches_stata_from_its_coefficients(public_data, reference):
     stata = reference("quaidsce_20k_ifgnls.csv")
-    start = {":".join(row): round(value, 5) for row, value in stata.estimate.items()} if started else None
+    start = start_at(stata)
     model = bd.TwoStepAIDS(
         public_data("quaidsce_20k.dta"), **BENCHMARK, method="ifgnls", stata_compatible=True, search="none", start=start
     )
@@ -154,3 +170,18 @@ def test_posteriors_on_real_data_are_clean_and_near_the_fit(public_data):
         fit, drawn = model.fit().estimate(quantity), posterior.estimate(quantity)
         assert ((drawn.estimate - fit.estimate) / fit.std_error).abs().max() < 0.5
         np.testing.assert_allclose(drawn.std_error, fit.std_error, rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
+@pytest.mark.parametrize("method", ["fgnls", "ifgnls"])
+def test_an_ill_conditioned_optimum_does_not_depend_on_the_order_of_the_goods(public_data, method):
+    frame, options = public_data("chile_small.dta"), {"expenditure": "total", "demographics": ["x1", "x2"], **STATA}
+    logliks = [
+        bd.TwoStepAIDS(
+            frame, shares=[f"sw{k}" for k in order], prices=[f"p{k}" for k in order], method=method, **options
+        )
+        .fit()
+        .loglik
+        for order in ("1249", "2914")
+    ]
+    assert logliks[0] == pytest.approx(logliks[1], abs=0.01)

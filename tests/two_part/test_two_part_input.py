@@ -58,7 +58,6 @@ def coefficients(formula=FORMULA, frame=GOOD, **options):
         (FORMULA, {}, {"priors": {"amount": (0, -1)}}, "sd must be above 0"),
         (FORMULA + " + price^2", {}, {}, r"write I.price \*\* 2"),
         ("quantity ~ 2:price", {}, {}, "multiplies by a number"),
-        (FORMULA + " + scale(`a b`) + a_b", {"a b": GOOD.index, "a_b": GOOD.index % 3}, {}, "cannot tell"),
         (FORMULA + " + C(flat)", {"flat": 1}, {}, "'C.flat.' is constant"),
         ("quantity ~ np.log(price)", {}, {"price": None, "log_price": "price"}, "already holds logs"),
         ("np.log1p(quantity) ~ price", {}, {}, "is transformed"),

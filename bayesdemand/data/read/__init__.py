@@ -30,7 +30,7 @@ def read_table(
     header_row: int | None = None,
     missing_values: Sequence[str | float] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, ODS, Stata, SPSS, SAS or Parquet file.
+    """Read a CSV, TSV, Excel, ODS, Stata, SPSS, SAS, R or Parquet file.
 
     Whatever the file itself settles is detected. The options are for what it leaves open.
 
@@ -43,7 +43,7 @@ def read_table(
         an underscore is renamed to it, and they help to find the header and the sheet. Other columns are returned
         too, but a doubt about one of them does not stop the read. A name that is absent is not an error.
     sheet
-        A workbook's sheet, by name or by position from 1.
+        A workbook's sheet, by name or by position from 1; or the name of a data frame in an `.RData` file.
     encoding
         The character encoding, such as ``"cp1251"``. A byte-order mark takes precedence.
     delimiter

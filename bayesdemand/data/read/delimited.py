@@ -34,8 +34,8 @@ def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, list
     start = text[:4000].decode(errors="ignore")
     if _NOT_A_TABLE.match(start) or len(re.findall("[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
         raise DataError(
-            f"The file starts with {start[:20]!r}, so it is not a table of text, nor an Excel, ODS, Stata, SPSS, SAS "
-            "or Parquet file. Save it in one of those formats."
+            f"The file starts with {start[:20]!r}, so it is not a table of text, nor an Excel, ODS, Stata, SPSS, SAS, "
+            "R or Parquet file. Save it in one of those formats."
         )
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -45,10 +45,25 @@ def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, list
         text, delimiter = text[declared.end() :], delimiter or declared[1].decode()
     delimiter = delimiter or _find_delimiter(text, options)
     grid = _split_regular(text, delimiter) or _split(text.decode(), delimiter)
+    if _has_row_names(grid.without_empty_rows(), text):
+        text = b'""' + delimiter.encode() + text
+        grid = _split_regular(text, delimiter) or _split(text.decode(), delimiter)
     layout = lay_out(grid.without_empty_rows(), options)
     doubts = _check_encoding(layout, content, certainty, options)
     frame, notes = frame_without_totals(layout, options)
     return frame, doubts + notes
+
+
+def _has_row_names(grid: Grid, text: bytes) -> bool:
+    """Whether R's ``write.table`` wrote this, with a name before each row and no header above the names."""
+    if len(grid) < 2 or grid.lines[0] != 1 or np.any(grid.widths[1:] != grid.widths[0] + 1):
+        return False
+    names, last = grid.columns[0][1:], grid.columns[-1][1:]
+    if len(names.unique()) < len(names) or not flags(pc.not_equal(last, "")).any() or any(map(is_number, grid.row(0))):
+        return False
+    # Without quotes, a stray comma or a name with a space in it would look the same.
+    numbered = grid.delimiter != "," and names.to_pylist() == [str(k + 1) for k in range(len(names))]
+    return numbered or text.startswith(b'"') and text.count(b'\n"') >= len(names)
 
 
 def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -86,7 +101,9 @@ def _find_delimiter(text: bytes, options: Options) -> str:
     if fit(best) > len(lines) / 2:
         return best
     spaced = any(len(words := line.split()) > 1 and any(map(is_number, words)) for line in lines)
-    if spaced and fit(" ") > max(0.75 * len(lines), fit(best)) and not options.matches(lines[:1]):
+    # R leaves the header one field short.
+    enough = 0.75 * (len(lines) - ('" "' in "".join(lines[:1])))
+    if spaced and fit(" ") > max(enough, fit(best)) and not options.matches(lines[:1]):
         return " "
     # The unit separator does not occur in text, so it leaves each line whole.
     return best if fit(best) > 1 or (fit(best) and not one_column) else "\x1f"

@@ -166,6 +166,8 @@ def _check_widths(body: Grid, headers: list[str], header_width: int, place: str)
     if bad.any():
         rows = np.flatnonzero(bad)
         others = f" Other such lines: {listing(body.lines[rows[1:]], 4)}." if len(rows) > 1 else ""
+        if np.all(body.widths == header_width + 1):
+            others += " If each row begins with a row name, add a name for that column to the header."
         raise DataError(
             f"The header on {place} has {header_width} fields, but {body.quote(rows[0])} has {body.widths[rows[0]]}."
             f"{others} Mend the row, with quotes around any value that holds "

@@ -18,6 +18,8 @@ _APPLY = {
     "text": ("encoding", "delimiter", "decimal", "thousands", "header_row"),
     "workbook": ("sheet", "decimal", "thousands", "header_row"),
     "Parquet": (),
+    "R": ("sheet", "encoding"),
+    "SPSS portable": (),
 }
 
 

@@ -34,9 +34,17 @@ _SIGNATURES = {
     b"$FL3": "SPSS",
     b"\0" * 12 + b"\xc2\xea\x81\x60": "SAS",
     b"HEADER RECORD*******LIB": "SAS transport",
+    **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0"], "R"),
 }
 # Older Stata files and portable SPSS files have no signature. The rest get their own library's complaint.
-_SUFFIXES = {".dta": "Stata", ".por": "SPSS portable", ".sav": "SPSS", ".sas7bdat": "SAS", ".parquet": "Parquet"}
+_SUFFIXES = {
+    ".dta": "Stata",
+    ".por": "SPSS portable",
+    ".sav": "SPSS",
+    ".sas7bdat": "SAS",
+    ".parquet": "Parquet",
+    ".rds": "R",
+}
 
 
 def _bounded(stream: IO[bytes]) -> bytes:

@@ -1,12 +1,14 @@
-"""Stata, SPSS, SAS and Parquet files, whose columns already have types."""
+"""Stata, SPSS, SAS, R and Parquet files, whose columns already have types."""
 
 from __future__ import annotations
 
+import codecs
 import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
@@ -14,6 +16,7 @@ import pyreadstat
 
 from bayesdemand.data.read.grid import tidied
 from bayesdemand.data.read.options import Options
+from bayesdemand.data.read.r_objects import read_r
 from bayesdemand.data.read.values import Column
 from bayesdemand.errors import DataError, DataWarning, listing
 
@@ -33,7 +36,12 @@ _NO_ANSWER = re.compile(
 def read_typed(content: bytes, kind: str, options: Options) -> tuple[pd.DataFrame, list[DataWarning]]:
     """The table as the file types it, and the warnings about it. Labelled columns keep their numbers."""
     try:
-        frame, labels = (_parquet(content), {}) if kind == "Parquet" else _statistical(content, kind, options)
+        if kind in _READERS:
+            frame, labels = _statistical(content, kind, options)
+        else:
+            frame, labels = _parquet(content) if kind == "Parquet" else read_r(content, options), {}
+    except DataError:
+        raise
     except (
         pa.ArrowException,
         pyreadstat.ReadstatError,
@@ -42,7 +50,8 @@ def read_typed(content: bytes, kind: str, options: Options) -> tuple[pd.DataFram
         ValueError,
         OverflowError,
     ) as error:
-        hint = "" if kind == "Parquet" else " If its text is in an old code page, pass encoding=."
+        coded = kind not in ("Parquet", "SPSS portable")
+        hint = f" If its text is in {'another' if options.encoding else 'an old'} code page, pass encoding=." * coded
         raise DataError(f"This cannot be read as a {kind} file ({error}). Save it again.{hint}") from error
     if frame.empty:
         raise DataError("There are no rows of data.")
@@ -63,12 +72,23 @@ def read_typed(content: bytes, kind: str, options: Options) -> tuple[pd.DataFram
             frame[name] = values.cat.remove_categories([level for level in values.cat.categories if level in marks])
         elif held in ("decimal", "integer", "floating", "mixed-integer-float"):
             values = values.astype(float) if values.dtype == object else values
-            frame[name] = values.mask(values.isin(options.missing_numbers))
+            frame[name] = values.mask(values.isin(_in_any_precision(options.missing_numbers)))
     kept = {new: labels[old] for old, new in zip(headers, names, strict=True) if old in labels and options.wants(new)}
     notes += _coded_answers(frame, kept)
     if kept:
         frame.attrs["value_labels"] = kept
     return frame, notes
+
+
+def _in_any_precision(marks: list[float]) -> list[float]:
+    """Stata stores -99.9 in single precision by default, where it is another number."""
+    return [*marks, *(float(np.float32(mark)) for mark in marks if not mark.is_integer())]
+
+
+def _iconv_name(encoding: str) -> str:
+    """The name by which ReadStat knows one of Python's encodings."""
+    name = codecs.lookup(encoding).name.replace("iso8859", "iso-8859").replace("euc_", "euc-").removesuffix("-sig")
+    return {"mac-roman": "macintosh", "mac-cyrillic": "maccyrillic"}.get(name, name).upper()
 
 
 def _parquet(content: bytes) -> pd.DataFrame:
@@ -82,7 +102,9 @@ def _statistical(content: bytes, kind: str, options: Options) -> tuple[pd.DataFr
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "table"
         file.write_bytes(content)
-        frame, about = _READERS[kind](str(file), **({"encoding": options.encoding} if options.encoding else {}))
+        frame, about = _READERS[kind](
+            str(file), **({"encoding": _iconv_name(options.encoding)} if options.encoding else {})
+        )
     return frame, about.variable_value_labels
 
 

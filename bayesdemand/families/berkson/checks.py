@@ -125,7 +125,9 @@ class Checked(QuantileDemand):
         chosen["slutsky"] = slutsky and (chosen["slutsky"] or True)
         if not multiple:
             chosen |= {"error_scale_sd": None, "priors": None}
-        variant = rebuild(type(self).__name__, chosen, frame, [], self.rows_given)
+        # The range of the prices paid follows the error's size.
+        constants = {name: value for name, value in self.constants.items() if name != "prices paid"}
+        variant = rebuild(type(self), chosen, frame, [], self.rows_given, constants)
         assert isinstance(variant, QuantileDemand)
         return variant
 

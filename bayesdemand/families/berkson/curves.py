@@ -47,7 +47,7 @@ class QuantileDemand(Model):
     def _range_cautions(self, role: str, logs: np.ndarray) -> Cautions:
         """Refuse values at which the form means nothing, and warn of those beyond the data."""
         households = self._form.households
-        seen, (low, high) = getattr(households, role), self._form.limits[role]
+        seen, (low, high) = getattr(households, role)[households.copies > 0], self._form.limits[role]
         worst = logs[np.argmax(np.maximum(seen.min() - logs, logs - seen.max()))]
         if seen.min() - _ROUNDING <= worst <= seen.max() + _ROUNDING:
             return ()
@@ -64,7 +64,8 @@ class QuantileDemand(Model):
 
     def _percentiles(self, role: str, shares: Numbers) -> np.ndarray:
         values, weights = getattr(self._form.households, role), self.graph.rows.weights
-        return np.exp(np.quantile(values, np.atleast_1d(shares), weights=weights, method="inverted_cdf"))
+        # Just below each share, or a row of negligible weight could tip the percentile to the next household.
+        return np.exp(np.quantile(values, np.atleast_1d(shares) * (1 - 1e-7), weights=weights, method="inverted_cdf"))
 
     def _levels(self, role: str, given: Numbers | None, name: str | None = None) -> tuple[np.ndarray, Cautions]:
         if given is not None:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 import scipy.special
-import scipy.stats
 
 from bayesdemand.errors import DataError
 from bayesdemand.families.berkson.basis import row_products
@@ -18,10 +17,11 @@ from bayesdemand.graph.rows import cluster_sums
 _FEWEST_ROWS = 50
 
 
-def _kernel(values: np.ndarray, bandwidth: float) -> np.ndarray:
-    """Biweight kernels of the ranks on a grid over [0, 1], scaled so that sums of squares are integrals."""
-    points = int(np.ceil(4 / bandwidth))
-    ranks = (scipy.stats.rankdata(values) - 0.5) / len(values)
+def _kernel(values: np.ndarray, weights: np.ndarray, bandwidth: float) -> np.ndarray:
+    """Biweight kernels of the weighted ranks on a grid over [0, 1], scaled so that sums of squares are integrals."""
+    points, codes = int(np.ceil(4 / bandwidth)), np.unique(values, return_inverse=True)[1]
+    shares = np.bincount(codes, weights) / weights.sum()
+    ranks = (shares.cumsum() - shares / 2)[codes]
     distance = np.subtract.outer(ranks, (np.arange(points) + 0.5) / points) / bandwidth
     return 15 / 16 * np.maximum(1 - distance**2, 0) ** 2 / np.sqrt(bandwidth * points)
 
@@ -66,9 +66,10 @@ class KernelTest:
                 "that varies among them, and more than one cluster. Bands are in levels; widen them."
             )
         bandwidth = self.bandwidth or count ** (-1 / (5 + bivariate))
-        kernels, weights = _kernel(self.instrument[kept], bandwidth), self.weights[kept] / self.weights[kept].mean()
+        weights = self.weights[kept] / self.weights[kept].mean()
+        kernels = _kernel(self.instrument[kept], weights, bandwidth)
         # Misfit in income alone says nothing about the instrument, so the income kernels are projected out too.
-        by_income = _kernel(self.log_income[kept], bandwidth) if bivariate else np.ones((count, 1))
+        by_income = _kernel(self.log_income[kept], weights, bandwidth) if bivariate else np.ones((count, 1))
         kernels = row_products(kernels, by_income)
         root, residuals = np.sqrt(weights), self.residuals[kept]
         kernels *= root[:, None]

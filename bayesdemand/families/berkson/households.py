@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bayesdemand.constants import copies, learned
 from bayesdemand.data.columns import finite_numbers
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_number, listing, suggestion
 from bayesdemand.families.price_error import error_sds
@@ -37,6 +38,8 @@ class Households:
     ----------
     columns
         The user's column for ``"price"``, ``"income"`` and ``"quantity"``.
+    copies
+        How often each row counts in a range or a percentile, by its weight.
     """
 
     frame: pd.DataFrame
@@ -45,9 +48,12 @@ class Households:
     income: np.ndarray
     quantity: np.ndarray
     error_sd: np.ndarray
+    copies: np.ndarray
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, columns: Mapping[str, str], error_sd: float | str) -> Households:
+    def read(
+        cls, frame: pd.DataFrame, columns: Mapping[str, str], error_sd: float | str, weights: np.ndarray | None
+    ) -> Households:
         if len(set(columns.values())) < len(columns):
             raise DataError(
                 f"Quantity, price and income need three different columns, not {listing(columns.values())}."
@@ -56,14 +62,20 @@ class Households:
         for role, values in logs.items():
             if np.ptp(values) == 0:
                 raise DataError(f"Column {columns[role]!r} is constant. The model needs the {role} to vary.")
-        return cls(frame, columns, error_sd=error_sds("error_sd", error_sd, frame), **logs)
+        return cls(
+            frame, columns, error_sd=error_sds("error_sd", error_sd, frame), copies=copies(weights, len(frame)), **logs
+        )
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def where(self, kept: np.ndarray) -> Households:
-        arrays = {name: getattr(self, name)[kept] for name in (*self.columns, "error_sd")}
+        arrays = {name: getattr(self, name)[kept] for name in (*self.columns, "error_sd", "copies")}
         return replace(self, frame=self.frame[kept], **arrays)
+
+    def percentiles(self, role: str, shares: Sequence[float]) -> np.ndarray:
+        """Weighted percentiles of a log variable. At 0 and 1, the range of the rows whose weight counts."""
+        return np.quantile(np.repeat(getattr(self, role), self.copies), shares)
 
     def cautions(self) -> list[BayesDemandWarning]:
         """Warn of columns that are small enough to be logs but do not behave like them."""
@@ -105,9 +117,10 @@ class Households:
             if column not in names:
                 raise DataError(f"slutsky names {column!r}.{suggestion(column, names)} Use any of {listing(names)}.")
         region = {}
+        central = learned("central region", lambda: {role: self.percentiles(role, _CENTRAL[role]) for role in _CENTRAL})
         for role, column in self.columns.items():
             values = getattr(self, role)
-            bounds = chosen.get(column, np.quantile(values, _CENTRAL[role]))
+            bounds = chosen.get(column, central[role])
             if np.shape(bounds) != (2,):
                 raise DataError(f"slutsky[{column!r}] must be (low, high), not {bounds!r}.")
             low, high = (check_number(f"slutsky[{column!r}]", bound) for bound in bounds)

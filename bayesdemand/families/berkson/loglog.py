@@ -47,7 +47,7 @@ class LogLog(Form):
         covariates: Formula | None,
     ) -> None:
         super().__init__(graph, households, scale_sd)
-        self._covariates = None if covariates is None else Design(covariates, households.frame)
+        self._covariates = None if covariates is None else Design(covariates, households.frame, graph.rows.weights)
         terms = [INTERCEPT, households.columns["price"], households.columns["income"]]
         if self._covariates is not None:
             if self._covariates.terms[:1] != [INTERCEPT]:

@@ -7,8 +7,11 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
+from bayesdemand.constants import learned
 from bayesdemand.data.columns import finite_numbers, rows_text
+from bayesdemand.data.derived import derived_columns
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_number, check_option, listing
@@ -31,8 +34,8 @@ _MOST_CODED = 0.015
 def _ties(households: Households, low: float, high: float) -> list[BayesDemandWarning]:
     """Warn of a mass of equal quantities, which the sieve would fit as a spike in a density."""
     quantity, column = households.quantity, households.columns["quantity"]
-    values, counts = np.unique(quantity, return_counts=True)
-    shares = counts / len(quantity)
+    values, codes = np.unique(quantity, return_inverse=True)
+    shares = np.bincount(codes, households.copies) / households.copies.sum()
     # Top- or bottom-coding that the trimming does not reach past.
     coded = max(shares[0] * (values[0] == low), shares[-1] * (values[-1] == high))
     if shares.max() > _MOST_TIED:
@@ -53,8 +56,8 @@ def _far_values(households: Households) -> list[BayesDemandWarning]:
     found: list[BayesDemandWarning] = []
     for role in ("price", "income"):
         values = getattr(households, role)
-        low, high = np.quantile(values, [0.005, 0.995])
-        if (far := np.abs(values - (low + high) / 2) > high - low).any():
+        low, high = households.percentiles(role, [0.005, 0.995])
+        if (far := (np.abs(values - (low + high) / 2) > high - low) & (households.copies > 0)).any():
             found.append(
                 DataWarning(
                     f"Column {households.columns[role]!r} lies far from its other values ({low:.3g} to {high:.3g}) in "
@@ -154,7 +157,7 @@ class BerksonDemand(Checked):
         used = [*columns.values(), *error_columns(error_sd), *(formula.columns if formula else ())]
         used += [] if instrument is None else [instrument]
         table = Table(data, used, weights=weights, cluster=cluster, missing=missing)
-        households = Households.read(table.frame, columns, error_sd)
+        households = Households.read(table.frame, columns, error_sd, table.weights)
         if error_scale_sd is not None:
             if check_number("error_scale_sd", error_scale_sd, above=0) > 1:
                 raise DataError(f"error_scale_sd is at most 1, not {error_scale_sd:g}: 0.2 means about 20% either way.")
@@ -164,7 +167,7 @@ class BerksonDemand(Checked):
             self._instrument_values(households, instrument)
         self._region = households.slutsky_region(slutsky)
 
-        low, high = np.quantile(households.quantity, [trim, 1 - trim])
+        low, high = learned("trim points", lambda: households.percentiles("quantity", [trim, 1 - trim]))
         inside = (households.quantity >= low) & (households.quantity <= high) | (form == "loglog")
         kept = inside | (tails == "censor")
         self._trimmed = int(np.sum(~inside))
@@ -172,11 +175,15 @@ class BerksonDemand(Checked):
         rows = Rows(table.frame.index[kept], None if table.weights is None else table.weights[kept], clusters)
         super().__init__(table, priors, rows)
         cautions = [*households.cautions(), *error_cautions("error_sd", households.error_sd)]
+        for role in ("price", "income"):
+            if formula and (found := derived_columns(table.frame, columns[role], formula.columns, logged=True)):
+                text = f"Column {listing(found)} seems computed from {columns[role]!r}, but elasticities hold it fixed."
+                cautions.append(DataWarning(f"{text} Leave it out; form='sieve' lets the curve bend."))
         households = households if kept.all() else households.where(kept)
         if form == "loglog":
             self._form = LogLog(self.graph, households, error_scale_sd, self._region, formula)
         else:
-            censored = tails == "censor" and self._trimmed > 0
+            censored = tails == "censor" and bool(households.copies[~inside[kept]].any())
             self._form = Sieve(self.graph, households, error_scale_sd, self._region, degrees, (low, high), censored)
             self.sampler_defaults = SamplerDefaults(draws=600, tune=150, target_accept=0.92)
             cautions += [*_ties(households, low, high), *_far_values(households)]
@@ -218,6 +225,10 @@ class BerksonDemand(Checked):
         cautions = self._range_cautions("price", price) + self._range_cautions("income", income)
         expected = self._form.expected(data, price, income, error_sds("error_sd", self.specification["error_sd"], data))
         return Quantity(self.graph, expected, data.index, "expected log quantity", cautions=cautions)
+
+    def _fitted(self) -> TensorVariable:
+        rows = self._form.households
+        return self._form.expected(rows.frame, rows.price, rows.income, rows.error_sd)
 
     def review(self, fit: Fit) -> list[BayesDemandWarning]:
         return self._form.review(fit.theta) if isinstance(self._form, LogLog) else []

@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev, polynomial
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.constants import learned
 from bayesdemand.errors import DataError, check_count
 from bayesdemand.families.berkson.basis import Axis, distribution_basis, powers, row_products
 from bayesdemand.families.berkson.form import Form
@@ -82,12 +83,12 @@ def _check_degrees(degrees: Sequence[int], households: Households) -> None:
         raise DataError(f"degrees={tuple(degrees)} needs more constraints than fit in memory. Lower the degrees.")
 
 
-def _prices_paid(recorded: np.ndarray, sds: np.ndarray) -> Range:
+def _prices_paid(households: Households, scale: float) -> Range:
     """A range that holds nearly all log prices paid, and one s.d. about every recorded one."""
-    nodes, weights = even_nodes(41, 4.0)
-    paid = recorded[:, None] + sds[:, None] * nodes
-    shares, weights = [_UNCOVERED, 1 - _UNCOVERED], np.broadcast_to(weights, paid.shape)
-    low, high = np.quantile(paid, shares, weights=weights, method="inverted_cdf")
+    counted, (nodes, weights) = households.copies > 0, even_nodes(41, 4.0)
+    recorded, sds = households.price[counted], scale * households.error_sd[counted]
+    paid, weights = recorded[:, None] + sds[:, None] * nodes, np.outer(households.copies[counted], weights)
+    low, high = np.quantile(paid, [_UNCOVERED, 1 - _UNCOVERED], weights=weights, method="inverted_cdf")
     return min(low, (recorded - sds).min()), max(high, (recorded + sds).max())
 
 
@@ -108,8 +109,8 @@ class Sieve(Form):
         self._quantities = np.clip(households.quantity, *bounds)
         _check_degrees(degrees, replace(households, quantity=self._quantities))
         self.limits = {
-            "price": _prices_paid(households.price, households.error_sd * np.exp(scale_sd or 0.0)),
-            "income": (households.income.min(), households.income.max()),
+            "price": learned("prices paid", lambda: _prices_paid(households, np.exp(scale_sd or 0.0))),
+            "income": learned("incomes", lambda: households.percentiles("income", [0, 1])),
         }
         self._price, self._income = Axis(*self.limits["price"], degrees[0]), Axis(*self.limits["income"], degrees[1])
         self._quantity, self._censored = Axis(*bounds, degrees[2]), censored
@@ -156,12 +157,13 @@ class Sieve(Form):
     def _row_functionals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's likelihood is ``offset + functional @ its coefficients``. Also a rough marginal value of it."""
         axis, quantity = self._quantity, self.households.quantity
-        below, above = quantity < axis.low, quantity > axis.high
+        below, above = (quantity < axis.low) & self._censored, (quantity > axis.high) & self._censored
         rows = axis.at(self._quantities, 1)
         rows[below], rows[above] = axis.at(np.array([axis.low])), -axis.at(np.array([axis.high]))
         bins = np.minimum((self._quantities - axis.low) / axis.half * 8, 15).astype(int)
-        marginal = np.bincount(bins)[bins] / len(bins) * 8 / axis.half
-        marginal[below], marginal[above] = below.mean(), above.mean()
+        shares = np.maximum(self.households.copies, 1e-9) / self.households.copies.sum()
+        marginal = np.bincount(bins, shares)[bins] * 8 / axis.half
+        marginal[below], marginal[above] = shares[below].sum(), shares[above].sum()
         return rows @ self._shapes, rows @ self._uniform + above, marginal
 
     def _metric(self) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,9 +31,8 @@ class Effects(PriceResponse):
         return str(self._demand.parts[0][1].formula.outcome)
 
     def _is_category(self, column: str) -> bool:
-        values, formula = self.table.frame[column], self._demand.parts[0][1].formula
-        coded = re.compile(rf"""C\(\s*(Q\(\s*)?[`'"]?{re.escape(column)}[`'"]?\s*[,)]""")
-        return not holds_numbers(values) or any(coded.match(f.expr) for term in formula.rhs for f in term.factors)
+        categories = self._demand.parts[0][1].formula.regressors.categories
+        return column in categories or not holds_numbers(self.table.frame[column])
 
     def _changes(self, population: Population, column: str) -> dict[str, TensorVariable]:
         """Each row's derivative by `column`, or its discrete changes, by label."""

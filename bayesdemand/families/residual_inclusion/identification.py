@@ -7,7 +7,9 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
+from bayesdemand.data.derived import derived_columns
 from bayesdemand.data.design import Design
 from bayesdemand.data.formula import Formula
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, listing, suggestion
@@ -88,8 +90,12 @@ class Instruments:
         Warnings for the model to pass on.
     """
 
-    def __init__(self, outcome: Design, firsts: Sequence[Design], endogenous: Sequence[str]) -> None:
-        moved = np.concatenate([outcome.positions(column) for column in endogenous])
+    def __init__(
+        self, frame: pd.DataFrame, outcome: Design, firsts: Sequence[Design], endogenous: Sequence[str]
+    ) -> None:
+        self.cautions: list[BayesDemandWarning] = []
+        derived = self._derived(frame, outcome, firsts, endogenous)
+        moved = np.concatenate([outcome.positions(column) for column in (*endogenous, *derived)])
         kept = np.setdiff1d(np.arange(len(outcome.terms)), moved)
         self.included = _with_constant(outcome.matrix[:, kept])
         extras = [_beyond(first.matrix, self.included) for first in firsts]
@@ -97,7 +103,6 @@ class Instruments:
         self._check_counts(extras, endogenous)
         self.excluded = basis(np.hstack(extras))
         self.restrictions = [basis(extra).T @ extra / len(extra) for extra in extras]
-        self.cautions: list[BayesDemandWarning] = []
         for column, first, terms in zip(endogenous, firsts, self.terms, strict=True):
             left_out = _beyond(outcome.matrix[:, kept], _with_constant(first.matrix))
             if omitted := _remaining([outcome.terms[k] for k in kept], left_out):
@@ -115,6 +120,29 @@ class Instruments:
                     )
                 )
 
+    def _derived(
+        self, frame: pd.DataFrame, outcome: Design, firsts: Sequence[Design], endogenous: Sequence[str]
+    ) -> list[str]:
+        """Ready-made squares and interactions of an endogenous regressor, which are endogenous too."""
+        in_firsts = [column for first in firsts for column in first.formula.regressors.columns]
+        others = [c for c in dict.fromkeys([*outcome.formula.regressors.columns, *in_firsts]) if c not in endogenous]
+        found: list[str] = []
+        for source in dict.fromkeys(endogenous):
+            found += (derived := derived_columns(frame, source, others))
+            if not derived:
+                continue
+            if misplaced := [column for column in derived if column in in_firsts]:
+                harm = "In a first stage it biases every estimate. Take it out"
+            else:
+                harm = f"The coefficients stand, but effects of {source!r} hold it fixed. Keep it out"
+            self.cautions.append(
+                InferenceWarning(
+                    f"Column {listing(misplaced or derived)} seems computed from the endogenous {source!r}. {harm} of "
+                    f"first_stage=, and write it in the outcome's formula, as in {source}:group or I({source} ** 2)."
+                )
+            )
+        return found
+
     def _check_counts(self, extras: Sequence[np.ndarray], endogenous: Sequence[str]) -> None:
         for column, terms in zip(endogenous, self.terms, strict=True):
             if not terms:
@@ -131,5 +159,6 @@ class Instruments:
                     raise DataError(
                         f"There are fewer instruments than endogenous regressors: {count} independent excluded "
                         f"({listing(names)}) for the {size} regressors {listing(endogenous[k] for k in group)}. "
-                        "Add instruments, or treat fewer regressors as endogenous."
+                        "Add instruments, or treat fewer regressors as endogenous. A category counts once for each "
+                        "level but the first; if its values are amounts, write it without C()."
                     )

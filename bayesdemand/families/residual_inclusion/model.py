@@ -9,11 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.table import Table
-from bayesdemand.errors import BayesDemandWarning, DataError, check_option, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
 from bayesdemand.families.base import Priors, rebuild
 from bayesdemand.families.demand import Demand, Points
 from bayesdemand.families.price import Price
@@ -22,11 +23,21 @@ from bayesdemand.families.residual_inclusion import covariances, simulation
 from bayesdemand.families.residual_inclusion.effects import Effects
 from bayesdemand.families.residual_inclusion.gmm import GMM, multiplicative_gmm
 from bayesdemand.families.residual_inclusion.identification import Instruments, endogenous_columns
-from bayesdemand.families.residual_inclusion.stages import Amount, Family, FirstStage, Form, Link, add_equations
+from bayesdemand.families.residual_inclusion.stages import (
+    Amount,
+    Family,
+    FirstStage,
+    Form,
+    Link,
+    Regressor,
+    add_equations,
+)
 from bayesdemand.families.residual_inclusion.strength import strength_table, weakness_warnings
 from bayesdemand.graph import Quantity
 from bayesdemand.inference.equations import Equations
 from bayesdemand.inference.fit import Fit, equations_of
+
+_EXPONENTIAL = [("exponential",), ("poisson",), ("gamma",)]
 
 
 def _first_stages(formulas: str | Sequence[str], families: str | Sequence[str]) -> tuple[list[Formula], list[str]]:
@@ -54,6 +65,7 @@ class ResidualInclusion(Effects):
     first_stage
         An endogenous regressor on the exogenous regressors and the instruments, or a list of such formulas.
         Its left side may be a transform, such as ``np.log(price)``; the residual is then on that scale.
+        A regressor that is a category gets a 0/1 first stage, by default a logit, for each level but the first.
     outcome_family, first_stage_family
         ``"linear"``, ``"exponential"`` (nonlinear least squares), ``"poisson"``, ``"gamma"``, ``"logit"``,
         ``"probit"`` or ``"two_part"``. A list gives each first stage its own.
@@ -63,6 +75,10 @@ class ResidualInclusion(Effects):
         The parts of a two-part outcome, as in `TwoPart`.
     first_stage_participation, first_stage_amount
         The parts of a two-part first stage.
+    residual
+        ``"raw"``, the default, is the regressor less its mean. For a 0/1 regressor chosen by a probit whose error
+        confounds the outcome, ``"generalised"`` is that error's mean given the choice, which is exact for a linear
+        outcome, and ``"exact"`` is Terza's (1998) correction for an exponential mean.
     ignore_endogeneity
         Leave out the first stages and their residuals, for comparison. See `without_residuals`.
     weights, cluster
@@ -88,6 +104,7 @@ class ResidualInclusion(Effects):
         retransformation: Literal["smearing", "normal"] = "smearing",
         first_stage_participation: Link = "probit",
         first_stage_amount: Amount = "exponential",
+        residual: Literal["raw", "generalised", "exact"] | None = None,
         ignore_endogeneity: bool = False,
         weights: str | None = None,
         cluster: str | None = None,
@@ -103,22 +120,45 @@ class ResidualInclusion(Effects):
         self._price = None if price is None and log_price is None else Price.named(price, log_price)
         columns = [column for each in (second, *firsts) for column in each.columns]
         columns += [self._price.column] if self._price else []
-        super().__init__(Table(data, columns, weights=weights, cluster=cluster, missing=missing), priors)
+        super().__init__(
+            Table(
+                data, columns, purchases=second.outcome_usage.columns, weights=weights, cluster=cluster, missing=missing
+            ),
+            priors,
+        )
 
         self._endogenous = endogenous_columns(second, firsts)
-        cautions = self._check_price(second)
-        for each, form in zip([second, *firsts], [self._form, *forms], strict=True):
-            cautions += form.check(self.table.frame, str(each.outcome), outcome_values(each, self.table.frame))
-        self._design, designs = Design(second, self.table.frame), [Design(first, self.table.frame) for first in firsts]
-        self._instruments = Instruments(self._design, designs, self._endogenous)
+        frame, cautions = self.table.frame, self._check_price(second)
+        stated = [Regressor(*each) for each in zip(firsts, self._endogenous, forms, strict=True)]
+        regressors = [each for regressor in stated for each in regressor.by_level(frame, second)]
+        self._check_residual(residual, regressors)
+        cautions += self._form.check(self.table, str(second.outcome), outcome_values(second, frame))
+        for each in regressors:
+            cautions += each.form.check(self.table, each.name, each.values(frame))
+        self._design = Design(second, frame, self.table.weights)
+        designs = [Design(each.formula, frame, self.table.weights) for each in regressors]
+        self._instruments = Instruments(frame, self._design, designs, [each.column for each in regressors])
+        suffixes = [
+            f"_{each.column if each.level is None else each.name}" * (len(regressors) > 1) for each in regressors
+        ]
         self._firsts = [
-            FirstStage(self.graph, design, self.table.frame, form, f"_{column}" if len(firsts) > 1 else "")
-            for design, form, column in zip(designs, forms, self._endogenous, strict=True)
+            FirstStage(self.graph, each, design, frame, suffix, residual or "raw")
+            for each, design, suffix in zip(regressors, designs, suffixes, strict=True)
             if not ignore_endogeneity
         ]
         self._add_outcome(retransformation)
         for caution in [*cautions, *self._instruments.cautions]:
             self.caution(caution)
+
+    def _check_residual(self, residual: str | None, regressors: Sequence[Regressor]) -> None:
+        check_option("residual", residual, [None, "raw", "generalised", "exact"])
+        if residual in ("generalised", "exact") and any(each.form.parts != ("probit",) for each in regressors):
+            raise DataError(f"residual={residual!r} is for a 0/1 regressor with first_stage_family='probit'. Set that.")
+        if residual == "exact" and (len(regressors) > 1 or self._form.parts not in _EXPONENTIAL):
+            raise DataError(
+                "residual='exact' is for one 0/1 regressor and an exponential, Poisson or gamma outcome. "
+                "Use residual='generalised'."
+            )
 
     def _check_parts_are_used(self, forms: Sequence[Form]) -> None:
         for prefix, stages in (("", [self._form]), ("first_stage_", forms)):
@@ -142,7 +182,9 @@ class ResidualInclusion(Effects):
             raise DataError(f"The term {listing(taken)} has the name of a first-stage residual. Rename that column.")
         names = ["outcome"] if len(self._form.parts) == 1 else ["participation", "amount"]
         y = outcome_values(self._design.formula, self.table.frame)
-        self._outcome = add_equations(self.graph, names, self._design, y, self._form, self._firsts)
+        self._outcome = add_equations(
+            self.graph, names, self._design, y, self._form, self._firsts, outcome=str(self._design.formula.outcome)
+        )
         # Predictive checks show the first outcome unless asked for another.
         self.graph.outcomes.insert(0, self.graph.outcomes.pop())
         self._equations = [*(each for first in self._firsts for each in first.equations), *self._outcome]
@@ -155,6 +197,8 @@ class ResidualInclusion(Effects):
             which = f" for {first.name}" if len(self._firsts) > 1 else ""
             facts[f"First stage{which}"] = f"{first.design.formula.text} ({first.form})"
             facts[f"Instruments{which}"] = ", ".join(terms)
+        if self.specification["residual"] and self._firsts:
+            facts["Residual"] = self.specification["residual"]
         if not self._firsts:
             facts["Endogeneity"] = "ignored"
         return {**facts, **super().describe()}
@@ -185,6 +229,9 @@ class ResidualInclusion(Effects):
             )
         points = Points(data, [first.residual(data) for first in self._firsts])
         return Quantity(self.graph, self._demand.level(points) * self._demand.factor(), data.index, "expected outcome")
+
+    def _fitted(self) -> TensorVariable:
+        return self._demand.level(Points(self.table.frame, self._controls)) * self._demand.factor()
 
     def headline(self) -> list[Quantity]:
         return [*super().headline(), self.marginal_effects()]
@@ -222,7 +269,19 @@ class ResidualInclusion(Effects):
         return {"Instrument strength": self.instrument_strength(), "Exogeneity": exogeneity}
 
     def review(self, fit: Fit) -> list[BayesDemandWarning]:
-        return weakness_warnings(self.instrument_strength()) if self._firsts else []
+        if not self._firsts:
+            return []
+        found, first = weakness_warnings(self.instrument_strength()), self._firsts[0]
+        binary = len(self._firsts) == 1 and np.isin(first.values, (0, 1)).all() and self._form.parts in _EXPONENTIAL
+        if binary and self.specification["residual"] is None and fit.wald(self.residual_coefficients()).p_value < 0.01:
+            found.append(
+                InferenceWarning(
+                    f"{first.name!r} is 0 or 1 and endogenous. If what confounds the outcome is a normal taste behind "
+                    "that choice, the raw residual is biased: pass residual='exact' with first_stage_family='probit'. "
+                    "To keep the raw residual, pass residual='raw'."
+                )
+            )
+        return found
 
     def standard_errors(self, reps: int = 500, *, seed: int | None = None) -> pd.DataFrame:
         """The outcome's coefficients, with `naive`, `terza`, `robust` and `bootstrap` errors side by side.
@@ -248,7 +307,7 @@ class ResidualInclusion(Effects):
         priors = {key: prior for key, prior in (self.specification["priors"] or {}).items() if key in keys}
         chosen = {**self.specification, "ignore_endogeneity": True, "priors": priors or None}
         cautions = [each for each in self.cautions if each not in self._instruments.cautions]
-        model = rebuild(type(self).__name__, chosen, self.table.frame, cautions, self.rows_given)
+        model = rebuild(type(self), chosen, self.table.frame, cautions, self.rows_given, self.constants)
         assert isinstance(model, ResidualInclusion)
         return model
 
@@ -285,7 +344,7 @@ class ResidualInclusion(Effects):
         """
         self._require_residuals()
         tables = {"inclusion": self.fit().estimate(coefficients_of(self._outcome))}
-        if self._form.parts in [("exponential",), ("poisson",), ("gamma",)]:
+        if self._form.parts in _EXPONENTIAL:
             tables["gmm"] = self.gmm()
         tables["ignoring"] = self.ignoring_endogeneity()
         columns = {

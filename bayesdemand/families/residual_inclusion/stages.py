@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.data.columns import require, require_columns, rows_text
+from bayesdemand.constants import saved_in_format_1
+from bayesdemand.data.columns import holds_numbers, looks_numeric, not_numeric, require, require_columns, rows_text
 from bayesdemand.data.design import Design, outcome_values
+from bayesdemand.data.formula import Formula
+from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_option
 from bayesdemand.families.demand import Demand, Points
 from bayesdemand.families.regression import Control, Regression
 from bayesdemand.families.two_part import AMOUNTS, LINKS, add_two_parts, check_amounts
-from bayesdemand.graph import Graph, Outcome, data
+from bayesdemand.graph import Graph, Outcome, data, log_ndtr, normal_logpdf
 
 Family = Literal["linear", "exponential", "poisson", "gamma", "logit", "probit", "two_part", "two-part"]
 Link = Literal["logit", "probit"]
@@ -42,11 +47,12 @@ class Form:
     def __str__(self) -> str:
         return self.parts[0] if len(self.parts) == 1 else f"two-part, {self.parts[0]} x {self.parts[1]}"
 
-    def check(self, frame: pd.DataFrame, name: str, y: np.ndarray) -> list[BayesDemandWarning]:
+    def check(self, table: Table, name: str, y: np.ndarray) -> list[BayesDemandWarning]:
         """Refuse values that this form cannot describe. Return any lesser warnings."""
+        frame = table.frame
         family, remedy = self.parts[0], f"Correct those rows, or choose another {self.argument}= than '{self}'."
         if len(self.parts) == 2:
-            check_amounts(frame, name, y)
+            check_amounts(table, name, y)
         elif family in LINKS:
             require(frame, name, (y == 0) | (y == 1), "is neither 0 nor 1", remedy)
         elif family == "gamma":
@@ -64,10 +70,17 @@ class Form:
 
 
 def add_equations(
-    graph: Graph, names: Sequence[str], design: Design, y: np.ndarray, form: Form, firsts: Sequence[FirstStage] = ()
+    graph: Graph,
+    names: Sequence[str],
+    design: Design,
+    y: np.ndarray,
+    form: Form,
+    firsts: Sequence[FirstStage] = (),
+    *,
+    outcome: str,
 ) -> tuple[Regression, ...]:
     """Add a stage's one equation or two parts, under `names`, with the residuals of `firsts`."""
-    outcome, controls = str(design.formula.outcome), [first.control for first in firsts]
+    controls = [first.control for first in firsts]
     if len(form.parts) == 1:
         equation = Regression(graph, names[0], design, y, form.parts[0], outcome=outcome, controls=controls)
         graph.outcomes.append(Outcome(outcome, y, [equation.eta, equation.dispersion()], equation.response.draw))
@@ -78,6 +91,47 @@ def add_equations(
     )
 
 
+@dataclass(frozen=True)
+class Regressor:
+    """What one first stage explains: its formula's left side, or whether that column has the given `level`."""
+
+    formula: Formula
+    column: str
+    form: Form
+    level: Any = None
+
+    @property
+    def name(self) -> str:
+        return str(self.formula.outcome) if self.level is None else f"{self.column}[{self.level}]"
+
+    def values(self, frame: pd.DataFrame) -> np.ndarray:
+        if self.level is None:
+            return outcome_values(self.formula, frame)
+        return (frame[self.column] == self.level).to_numpy(dtype=float)
+
+    def by_level(self, frame: pd.DataFrame, outcome: Formula) -> list[Regressor]:
+        """Itself, or for a category one 0/1 regressor per level but the first: its codes are not amounts."""
+        values = frame[self.column]
+        coded = self.column in outcome.regressors.categories and values.nunique() > 2 and not saved_in_format_1()
+        if self.formula.outcome != self.column or holds_numbers(values) and not coded:
+            return [self]
+        if self.column not in outcome.regressors.categories and values.dtype != "category" and looks_numeric(values):
+            raise not_numeric(values)
+        form = replace(self.form, parts=("logit",)) if self.form.parts == ("exponential",) else self.form
+        if len(form.parts) > 1 or form.parts[0] not in (*LINKS, "linear"):
+            raise DataError(
+                f"Column {self.column!r} is a category, so each level gets a 0/1 first stage, which '{form}' does not "
+                f"suit. Use {form.argument}='logit'; or if its values are amounts, write it without C() in the outcome."
+            )
+        return [replace(self, form=form, level=level) for level in pd.factorize(values, sort=True)[1][1:]]
+
+
+def _selection_term(coefficient: TensorVariable, index_and_sign: TensorVariable) -> TensorVariable:
+    """The log of E[exp(coefficient e) | choice] for the probit's error e, less a constant (Terza, 1998)."""
+    index, sign = index_and_sign
+    return log_ndtr(sign * (index + coefficient)) - log_ndtr(sign * index)
+
+
 class FirstStage:
     """The model of one endogenous regressor.
 
@@ -85,6 +139,8 @@ class FirstStage:
     ----------
     suffix
         What tells this regressor's equations and residual from the others', if there are several.
+    kind
+        The kind of residual, as in `bayesdemand.ResidualInclusion`.
 
     Attributes
     ----------
@@ -92,12 +148,14 @@ class FirstStage:
         The residual, as a function of this stage's parameters.
     """
 
-    def __init__(self, graph: Graph, design: Design, frame: pd.DataFrame, form: Form, suffix: str) -> None:
-        self.design, self.form, self.name = design, form, str(design.formula.outcome)
-        self.values = outcome_values(design.formula, frame)
-        parts = [""] if len(form.parts) == 1 else ["_participation", "_amount"]
+    def __init__(
+        self, graph: Graph, regressor: Regressor, design: Design, frame: pd.DataFrame, suffix: str, kind: str
+    ) -> None:
+        self.design, self.form, self.name = design, regressor.form, regressor.name
+        self._regressor, self._kind, self.values = regressor, kind, regressor.values(frame)
+        parts = [""] if len(self.form.parts) == 1 else ["_participation", "_amount"]
         names = [f"first_stage{suffix}{part}" for part in parts]
-        self.equations = add_equations(graph, names, design, self.values, form)
+        self.equations = add_equations(graph, names, design, self.values, self.form, outcome=self.name)
         # Smearing is an average over rows, so it cannot enter one row's likelihood.
         self._mean = Demand([(equation, design) for equation in self.equations], "normal")
         unexplained = np.std(self.values - design.matrix @ np.linalg.lstsq(design.matrix, self.values, rcond=None)[0])
@@ -108,9 +166,16 @@ class FirstStage:
             )
         fitted = [each.eta if each.subset is None else each.predictor(design.matrix) for each in self.equations]
         self.control = Control(f"residual{suffix}", self._residual(self.values, fitted), float(unexplained))
+        if kind != "raw":
+            self.control = replace(self.control, scale=1.0, term=_selection_term if kind == "exact" else operator.mul)
 
     def _residual(self, values: np.ndarray, predictors: Sequence[TensorVariable]) -> TensorVariable:
-        return data(values) - self._mean.combine(predictors) * self._mean.factor()
+        if self._kind == "raw":
+            return data(values) - self._mean.combine(predictors) * self._mean.factor()
+        index, sign = predictors[0], data(2 * values - 1)
+        if self._kind == "exact":
+            return index, sign
+        return sign * pt.exp(normal_logpdf(index, 0.0) - log_ndtr(sign * index))
 
     def control_among(self, subset: np.ndarray) -> Control:
         """`control` in the rows `subset`. Not a slice of it: a stage's indices must have that stage's rows."""
@@ -118,6 +183,6 @@ class FirstStage:
         return replace(self.control, values=self._residual(self.values[subset], fitted))
 
     def residual(self, frame: pd.DataFrame) -> TensorVariable:
-        """The regressor less its first-stage mean, in the rows of `frame`."""
+        """The residual in the rows of `frame`."""
         require_columns(frame, self.design.formula.columns)
-        return self._residual(outcome_values(self.design.formula, frame), self._mean.predictors(Points(frame)))
+        return self._residual(self._regressor.values(frame), self._mean.predictors(Points(frame)))

@@ -14,7 +14,6 @@ from bayesdemand.families.residual_inclusion.identification import Instruments
 from bayesdemand.families.residual_inclusion.stages import FirstStage
 from bayesdemand.graph import Rows
 from bayesdemand.inference.equations import Equations
-from bayesdemand.inference.optimise import scaled_spectrum
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0
@@ -22,11 +21,13 @@ _WEAK_F = 10.0
 
 def _wald(value: np.ndarray, influence: np.ndarray, rows: Rows, used: int) -> float:
     """With Stata's factor: n / (n - 1) for `used` rows, or G / (G - 1). NaN if the clusters are too few."""
-    terms = rows.spread(influence)
-    sizes, vectors, scale = scaled_spectrum(terms.T @ terms * (used / (used - 1) if rows.clusters is None else 1.0))
-    if sizes[0] < 1e-10 * sizes[-1]:
+    if rows.units <= len(value):
         return float("nan")
-    return float(np.sum((vectors.T @ (value / scale)) ** 2 / sizes))
+    terms = rows.spread(influence)
+    sizes, vectors = np.linalg.eigh(terms.T @ terms * (used / (used - 1) if rows.clusters is None else 1.0))
+    # An interaction is zero in some rows, where its first stage has no error and so some coefficients no variance.
+    varying = sizes > 1e-12 * sizes[-1]
+    return float(np.sum((vectors.T @ value)[varying] ** 2 / sizes[varying]))
 
 
 def _conditional(instruments: Instruments, regressors: np.ndarray, position: int, rows: Rows) -> tuple[float, int]:

@@ -49,16 +49,16 @@ class AIDS(DemandSystem):
     index
         The model's own ``"translog"`` index, or a linear approximation to it.
     alpha0
-        The constant of the log price index. The default is the lowest log real expenditure in the sample, or zero
+        The constant of the log price index. The default is the weighted median of log real expenditure, or zero
         in the linear approximation, where alpha absorbs it.
     homogeneity, symmetry
         False relaxes the restriction, and the summary then tests it.
     instruments
         Columns that move expenditure but not the shares, such as log income.
     search
-        Scaled and quadratic systems can have several optima. ``"check"`` reports the one reached from the
-        usual start, as Stata does, and warns if other starts end elsewhere. ``"best"`` reports the highest that
-        they find. ``"none"`` tries no other start.
+        Scaled and quadratic systems can have several optima. ``"best"`` reports the highest that several starts
+        find. ``"check"`` reports the one reached from the first start, and warns if others end elsewhere.
+        ``"none"`` tries no other start. ``"auto"`` is ``"best"``, or ``"check"`` if you give `start`.
     start
         Coefficients to start from, labelled as in the table of coefficients: ``{"rho:nkids": -0.1, ...}``.
     weights, cluster
@@ -89,7 +89,7 @@ class AIDS(DemandSystem):
         homogeneity: bool = True,
         symmetry: bool = True,
         instruments: Sequence[str] | None = None,
-        search: Search = "check",
+        search: Search = "auto",
         start: Mapping[str, float] | None = None,
         weights: str | None = None,
         cluster: str | None = None,

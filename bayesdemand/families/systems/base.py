@@ -11,16 +11,18 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.data.columns import require_columns
+from bayesdemand.data.columns import holds_numbers, require_columns
 from bayesdemand.data.table import Table
 from bayesdemand.errors import (
     BayesDemandWarning,
     DataError,
+    DataWarning,
     ExtrapolationWarning,
     InferenceWarning,
     check_number,
     check_option,
     listing,
+    suggestion,
 )
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.price import MOST_OUTSIDE
@@ -69,7 +71,7 @@ class DemandSystem(Model):
     ) -> None:
         """Read the sample and add the first stage, if any. `sample` is passed to `Table`."""
         excluded = names("instruments", instruments)
-        Model.__init__(self, Table(data, [*inputs.columns, *excluded], **sample), priors)
+        Model.__init__(self, Table(data, [*inputs.columns, *excluded], purchases=inputs.goods, **sample), priors)
         self.inputs, self.goods = inputs, inputs.goods
         self.households, cautions = inputs.sample(self.table.frame)
         for caution in cautions:
@@ -106,27 +108,68 @@ class DemandSystem(Model):
         """The expected observed shares: (rows, goods). Row i may depend on row i of `points` only."""
         return self.share_function(points)
 
-    def points_in(self, frame: pd.DataFrame, complete: bool = False) -> Points:
+    def points_in(self, frame: pd.DataFrame, complete: bool = False) -> Evaluation:
         """The rows of a user's frame. Unless it must be `complete`, absent columns are at the sample means."""
         inputs, weights = self.inputs, self.graph.rows.weights / self.graph.rows.size
         given = [good for good in self.goods if good in frame]
+        absent = [name for name in inputs.regressors if name not in frame]
+        if inputs.expenditure is None and given == self.goods:
+            absent = [name for name in absent if name != "expenditure"]
         if not complete and 0 < len(given) < len(self.goods):
             raise DataError(f"at= gives {listing(given)} but not the other goods. Give all of them, or none.")
         if complete:
             own = self.share_function.form.index in ("stone", "tornqvist")
             # As in estimation, the sum of the spending is the budget, whatever other columns are called.
-            own |= inputs.expenditure is None and (given == list(self.goods) or "expenditure" not in frame)
+            own |= inputs.expenditure is None and (given == self.goods or "expenditure" not in frame)
             require_columns(frame, [name for name in inputs.columns if own or name not in self.goods])
             frame = frame if own else frame.drop(columns=self.goods, errors="ignore")
-        elif not {*inputs.columns, *inputs.regressors} & set(frame.columns):
-            raise DataError(f"at= has none of the model's variables, which are {listing(inputs.regressors, 30)}.")
+        elif absent and (unknown := [name for name in frame if name not in self._variables()]):
+            raise DataError(
+                f"at= has {listing(unknown)}, which the model does not use, and lacks {listing(absent)}, which would "
+                f"be at the means.{suggestion(unknown[0], absent)} Rename or drop those columns. The model's "
+                f"variables are {listing(inputs.regressors, 30)}."
+            )
         fields = vars(replace(self.households, control=None)).values()
-        return inputs.read(frame, Points(*(None if each is None else (weights @ each)[None] for each in fields)))
+        points = inputs.read(frame, Points(*(None if each is None else (weights @ each)[None] for each in fields)))
+        cautions = [*beyond(points, self.households, "The new data" if complete else "at=")]
+        cautions += self._ignored_budget(frame, points)
+        description, first = "at the given values", self.first_stage
+        if first is not None and all(name in frame for name in first.instruments):
+            points = replace(points, control=first.residual_at(points, frame))
+        elif first is not None:
+            description += ", with the residual of expenditure at zero"
+            if not absent or any(name in frame for name in first.instruments):
+                cautions.append(first.unknown_residual())
+        return Evaluation(points, lambda values: values, None, description, tuple(cautions))
+
+    def _variables(self) -> list[str]:
+        instruments = self.first_stage.instruments if self.first_stage else []
+        return list(dict.fromkeys([*self.inputs.regressors, *self.inputs.columns, *instruments]))
+
+    def _ignored_budget(self, frame: pd.DataFrame, points: Points) -> list[BayesDemandWarning]:
+        """A warning if a column ``expenditure`` is meant as the budget, and the sum of the spending overrules it."""
+
+        def differs(rows: pd.DataFrame, log_budgets: np.ndarray) -> bool:
+            if "expenditure" not in rows or not holds_numbers(rows["expenditure"]):
+                return False
+            return not np.allclose(rows["expenditure"].to_numpy(float, na_value=np.nan), np.exp(log_budgets), rtol=1e-3)
+
+        something_else = "expenditure" in self.table.columns or differs(
+            self.table.frame, self.households.log_expenditure
+        )
+        if self.inputs.expenditure or something_else or not differs(frame, points.log_expenditure):
+            return []
+        return [
+            DataWarning(
+                f"Column 'expenditure' differs from the sum of {listing(self.goods)}, and that sum is the budget used. "
+                "To set the budget, drop the columns of spending or scale them."
+            )
+        ]
 
     def evaluation(self, at: At, by: By = None) -> Evaluation:
         """Where a quantity is evaluated, and how its rows are averaged."""
         for name in at if isinstance(at, Mapping) else ():
-            check_option("at", name, dict.fromkeys([*self.inputs.regressors, *self.inputs.columns]))
+            check_option("at", name, self._variables())
         return evaluation(self.graph.rows, self.table, self.households, self.points_in, at, by)
 
     def _slopes(self, where: Evaluation) -> Slopes:
@@ -255,10 +298,13 @@ class DemandSystem(Model):
         return self._quantity(where, revenue, "tax revenue", meaning)
 
     def prediction(self, data: pd.DataFrame) -> Quantity:
-        points = self.points_in(data, complete=True)
-        shares, cautions = self.expected_shares(points), beyond(points, self.households, "The new data")
+        where = self.points_in(data, complete=True)
+        shares, cautions = self.expected_shares(where.points), where.cautions
         rows = pd.MultiIndex.from_product([data.index.to_flat_index(), self.goods], names=[data.index.name, "good"])
         return Quantity(self.graph, shares.ravel(), rows, "predicted shares", cautions=cautions, if_undefined=_NO_SHARE)
+
+    def _fitted(self) -> TensorVariable:
+        return self.expected_shares(self.households)
 
     def coefficients(self) -> Quantity:
         parts = [self.share_function.coefficients(), *([self.first_stage.coefficients()] if self.first_stage else [])]

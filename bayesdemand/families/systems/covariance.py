@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.constants import learned
 from bayesdemand.errors import DataError, listing
 from bayesdemand.families.systems.shares import labelled
 from bayesdemand.graph import Block, Graph, Quantity, data
@@ -30,7 +31,7 @@ class ErrorCovariance:
 
     def __init__(self, graph: Graph, labels: Sequence[str], start: np.ndarray, name: str = "sigma") -> None:
         self.graph, self.labels, self.name, size = graph, list(labels), name, len(labels)
-        start = np.atleast_2d(start)
+        start = np.array(learned(f"{name} origin", lambda: np.atleast_2d(start)))
         if np.linalg.eigvalsh(start)[0] < 1e-14:
             raise DataError(
                 f"The errors of {listing(labels)} are collinear: one column is an exact function of the others "

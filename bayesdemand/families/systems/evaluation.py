@@ -59,7 +59,7 @@ def _group_means(rows: Rows, codes: np.ndarray, groups: int) -> Callable[[Tensor
     return lambda values: rows.estimated(pt.tensordot(weights, values, 1))
 
 
-def beyond(points: Points, sample: Points, what: str = "at=") -> tuple[BayesDemandWarning, ...]:
+def beyond(points: Points, sample: Points, what: str) -> tuple[BayesDemandWarning, ...]:
     """A warning if any of `points` lies outside the range of the sample."""
     found = []
     for field in ("log_prices", "log_expenditure", "demographics", "extras"):
@@ -72,7 +72,7 @@ def beyond(points: Points, sample: Points, what: str = "at=") -> tuple[BayesDema
 
 
 def evaluation(
-    rows: Rows, table: Table, sample: Points, read: Callable[[pd.DataFrame], Points], at: Any, by: Any
+    rows: Rows, table: Table, sample: Points, read: Callable[[pd.DataFrame], Evaluation], at: Any, by: Any
 ) -> Evaluation:
     """Interpret the arguments `at` and `by`. `read` turns a data frame into points."""
     if isinstance(at, Mapping):
@@ -81,9 +81,8 @@ def evaluation(
     if isinstance(at, pd.DataFrame):
         if by is not None or at.empty:
             raise DataError("Given values in at= need at least one row, and do not combine with by=.")
-        points = read(at)
         cases = at.index.set_names([name or "row" for name in at.index.names]) if len(at) > 1 else None
-        return Evaluation(points, lambda values: values, cases, "at the given values", beyond(points, sample))
+        return replace(read(at), cases=cases)
     check_option("at", at if isinstance(at, str) else type(at).__name__, ["means", "average"])
     codes, cases = (np.zeros(rows.size, dtype=int), None) if by is None else table.groups(by)
     mean = _group_means(rows, codes, 1 if cases is None else len(cases))

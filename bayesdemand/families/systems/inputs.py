@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os.path
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,15 +12,16 @@ import pandas as pd
 
 from bayesdemand import limits
 from bayesdemand.data.columns import finite_numbers, require, rows_text
+from bayesdemand.data.derived import derived_columns
 from bayesdemand.data.design import INTERCEPT, check_rank, standardise
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
 from bayesdemand.families.systems.points import Points
 
 # Shares printed to two decimals can each be off by this much.
 _ROUNDING = 0.005
-# No price or budget has a log this large; a level given as a log often does.
 # The unexplained part of a column, as a fraction of its s.d., below which only rounding is left.
 _COMPUTED = 5e-3
+# No price or budget has a log this large; a level given as a log often does.
 _LARGEST_LOG = 40.0
 
 
@@ -42,6 +45,36 @@ def matrix(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
 def check_goods(goods: Sequence[str]) -> None:
     if not 2 <= len(goods) <= limits.MAX_GOODS:
         raise DataError(f"A demand system needs from 2 to {limits.MAX_GOODS} goods, not {len(goods)}.")
+
+
+def _stems(columns: Sequence[str]) -> list[str]:
+    """What tells each name from the others in its list: ``beef`` for ``w_beef`` among ``w_pork`` and ``w_fish``."""
+    words = [re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()) for name in columns]
+    shared = set.intersection(*map(set, words))
+    stems = ["".join(word.lstrip("0") for word in each if word not in shared) for each in words]
+    if shared:
+        return stems
+    start, end = (len(os.path.commonprefix(each)) for each in (stems, [stem[::-1] for stem in stems]))
+    return [stem[start : len(stem) - end] for stem in stems]
+
+
+def check_order(goods: Sequence[str], partners: Sequence[str], argument: str) -> list[BayesDemandWarning]:
+    """Warn if the names show that `partners`, which are matched to the goods by position, are in another order."""
+    own, other = _stems(goods), _stems(partners)
+    places = {k: other.index(stem) for k, stem in enumerate(own) if other.count(stem) == own.count(stem) == 1}
+    astray = [k for k, place in places.items() if place != k]
+    # Numbers that are all off by one only count from another start.
+    if not astray or sorted(places.values()) == list(places.values()) and all(own[k].isdigit() for k in astray):
+        return []
+    spare = iter(name for k, name in enumerate(partners) if k not in places.values())
+    ordered = [partners[places[k]] if k in places else next(spare) for k in range(len(goods))]
+    return [
+        DataWarning(
+            f"The goods and {argument}= seem to be in different orders. They are paired by position, so "
+            f"{goods[astray[0]]!r} gets {partners[astray[0]]!r} and the elasticities are wrong. "
+            f"Pass {argument}={ordered}."
+        )
+    ]
 
 
 def budget_shares(frame: pd.DataFrame, goods: Sequence[str], spending: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -106,6 +139,21 @@ def check_held_fixed(held: np.ndarray, terms: Sequence[str], logs: np.ndarray, s
                     f"fixed. Leave it out. In selection=, name {listing(source)} itself; in quality=, use a variable "
                     "from outside this budget, such as log income."
                 )
+
+
+def check_interactions(
+    frame: pd.DataFrame, held: Sequence[str], logs: np.ndarray, sources: Sequence[str]
+) -> list[BayesDemandWarning]:
+    """Warn of a column of `held` that is computed from one price, or the budget, and another such column."""
+    for source, values in zip(sources, logs.T, strict=True):
+        if found := derived_columns(frame[list(held)].assign(**{source: values}), source, held, logged=True):
+            return [
+                DataWarning(
+                    f"Column {listing(found)} seems computed from {source!r}, but elasticities and taxes hold it "
+                    "fixed. Leave it out; to let responses differ between groups, fit each group by itself."
+                )
+            ]
+    return []
 
 
 def _logs(frame: pd.DataFrame, column: str, logged: bool, argument: str) -> np.ndarray:
@@ -212,7 +260,8 @@ class Inputs:
 
     def sample(self, frame: pd.DataFrame) -> tuple[Points, list[BayesDemandWarning]]:
         """The estimation sample, after the checks that only it needs, and warnings about it."""
-        points, cautions = self.read(frame), list[BayesDemandWarning]()
+        points = self.read(frame)
+        cautions = check_order(self.goods, self.prices, "log_prices" if self.logged_prices else "prices")
         check_bought(self.goods, points.shares)
         regressors = np.column_stack([points.log_prices, points.log_expenditure, points.demographics])
         # One price may be a numeraire; homogeneity needs only relative prices and real expenditure to vary.
@@ -220,6 +269,9 @@ class Inputs:
         check_regressors(np.delete(regressors, fixed, axis=1), np.delete(self.regressors, fixed).tolist())
         moved, held = len(self.prices) + 1, np.hstack([points.demographics, points.extras])
         check_held_fixed(held, [*self.demographics, *self.extras], regressors[:, :moved], self.regressors[:moved])
+        cautions += check_interactions(
+            frame, [*self.demographics, *self.extras], regressors[:, :moved], self.regressors[:moved]
+        )
         total = matrix(frame, self.goods).sum(axis=1)
         if not self.spending and np.median(total) > 50:
             cautions.append(DataWarning(f"The shares {listing(self.goods)} sum to 100, so they are read as percent."))

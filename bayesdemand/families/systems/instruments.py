@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.design import INTERCEPT, standardise
-from bayesdemand.errors import BayesDemandWarning, DataError, WeakInstrumentWarning, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, WeakInstrumentWarning, listing
 from bayesdemand.families.regression import Regression
 from bayesdemand.families.systems.inputs import Inputs, matrix
 from bayesdemand.families.systems.points import Points
@@ -53,15 +54,32 @@ class FirstStage:
                 f"The instrument {listing(inside)} is already in the share equations. An instrument must be left out "
                 "of them, as household income is."
             )
-        self.instruments, varying = list(instruments), np.ptp(sample.log_prices, axis=0) > 0
-        others = [name for name in inputs.extras if name not in instruments]
-        design = StandardColumns.of(
-            np.hstack([sample.log_prices[:, varying], sample.demographics, matrix(frame, [*others, *instruments])]),
-            [*np.array(inputs.prices)[varying].tolist(), *inputs.demographics, *others, *instruments],
+        self.instruments, self._varying = list(instruments), np.ptp(sample.log_prices, axis=0) > 0
+        self._others = [k for k, name in enumerate(inputs.extras) if name not in instruments]
+        terms = [*np.array(inputs.prices)[self._varying].tolist(), *inputs.demographics]
+        terms += [*(inputs.extras[k] for k in self._others), *instruments]
+        design, outcome = (
+            StandardColumns.of(self._regressors(sample, frame), terms),
+            inputs.expenditure or "expenditure",
         )
-        outcome = inputs.expenditure or "expenditure"
         self._equation = Regression(graph, "first_stage", design, sample.log_expenditure, "linear", outcome=outcome)
         self.residual = data(sample.log_expenditure) - self._equation.eta
+
+    def _regressors(self, points: Points, frame: pd.DataFrame) -> np.ndarray:
+        own = [points.log_prices[:, self._varying], points.demographics, points.extras[:, self._others]]
+        return np.hstack([*own, matrix(frame, self.instruments)])
+
+    def residual_at(self, points: Points, frame: pd.DataFrame) -> TensorVariable:
+        """The residual of other households, whose instruments are in `frame`."""
+        design, columns = self._equation.design, np.column_stack([np.ones(len(frame)), self._regressors(points, frame)])
+        return data(points.log_expenditure) - self._equation.predictor((columns - design.centre) / design.scale)
+
+    def unknown_residual(self) -> BayesDemandWarning:
+        return DataWarning(
+            f"Without {listing(self.instruments)} the residual of expenditure is taken as zero, so these figures are "
+            "for an average household that is given this budget, not for one that chose it. Add those columns to use "
+            "each row's own residual."
+        )
 
     def coefficients(self) -> Quantity:
         equation = self._equation

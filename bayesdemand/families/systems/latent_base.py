@@ -93,10 +93,10 @@ class LatentSystem(DemandSystem):
         """Add the stage, the likelihood and the outcome. The first three arguments cover the companions too."""
         graph, function, shares = self.graph, self.share_function, self.households.shares
         points, seed, count = self.specification["points"], self.specification["seed"], len(self.goods)
-        density = ShareDensity(shares, companions)
+        density = ShareDensity(shares, companions, graph.rows.weights)
         self._simulated = density.latents > 0
-        self._terms = density.simulated(mean, covariance, points, [seed, 0])
-        self._finer = density.simulated(mean, covariance, 4 * points, [seed, 1])
+        self._terms = density.simulated(mean, covariance, points, [seed, 0], self.households)
+        self._finer = density.simulated(mean, covariance, 4 * points, [seed, 1], self.households)
         starts = other_starts(function, blocks, self.households.demographics)
         self._stage = graph.add_stage(Stage("shares", blocks, self._terms, starts=starts))
 

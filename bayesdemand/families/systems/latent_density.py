@@ -13,19 +13,17 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.families.systems import ghk, ghk_algebra, ghk_normal
+from bayesdemand.constants import copies, saved_in_format_1
+from bayesdemand.families.systems import ghk
+from bayesdemand.families.systems.points import Points
+from bayesdemand.families.systems.row_draws import row_uniforms
 from bayesdemand.graph import data
 from bayesdemand.graph.kernel import Kernel
 
 MOST_POINTS = 4096
 # A count of zeros that only a fraction f of rows reach gets about _COMMON / f times the points, up to a limit.
 _COMMON, _MOST_MULTIPLE = 0.4, 16
-_BY_ROW, _TOTAL = (
-    Kernel(
-        ghk.log_density, shared=(False, True, True), total=total, helpers=[ghk_algebra.condition, ghk_normal.truncation]
-    )
-    for total in (False, True)
-)
+_BY_ROW, _TOTAL = (Kernel(ghk.log_density, shared=(False, True, True), total=total) for total in (False, True))
 
 
 @functools.cache
@@ -74,27 +72,38 @@ class ShareDensity:
         The number of standard normal variables that `given` takes.
     """
 
-    def __init__(self, shares: np.ndarray, companions: np.ndarray | None = None) -> None:
+    def __init__(
+        self, shares: np.ndarray, companions: np.ndarray | None = None, weights: np.ndarray | None = None
+    ) -> None:
         observed = shares if companions is None else np.hstack([shares, companions])
-        bought = shares > 0
+        bought, self._weights = shares > 0, np.ones(len(shares)) if weights is None else weights
         patterns = np.unique(np.hstack([bought, np.isnan(observed)]), axis=0, return_inverse=True)[1].ravel()
         starts = np.concatenate([[0], np.bincount(patterns).cumsum()])
         # Not buying a popular good is the tightest bound. Taking it first keeps the weights most even.
-        ranking = np.lexsort([shares.mean(axis=0), bought.mean(axis=0)])
+        counts = copies(weights, len(shares))
+        ranking = np.lexsort([counts @ shares, counts @ bought])
         self._data = [data(each) for each in (observed, np.argsort(patterns, kind="stable"), starts, ranking)]
         zeros = np.sum(~bought, axis=1)
         # Rows with unusually many zeros lie far in the tail, where weights are uneven. Being few, they can
         # have more points at little cost.
-        tail = np.bincount(zeros)[::-1].cumsum()[::-1] / len(zeros)
+        tail = np.maximum(np.bincount(zeros, counts)[::-1].cumsum()[::-1] / counts.sum(), 1e-9)
         self._multiples = np.minimum(2 ** np.log2(np.maximum(_COMMON / tail, 1)).astype(int), _MOST_MULTIPLE)
         drawn = np.maximum(zeros - 1, 0)
         self.latents, self._shape = int(drawn.sum()), (len(shares), max(int(drawn.max()), 1))
 
-    def simulated(self, mean: TensorVariable, covariance: TensorVariable, points: int, seed: Any) -> TensorVariable:
-        """Each row's log density. Rows shift the lattice independently, so their errors average out."""
+    def simulated(
+        self, mean: TensorVariable, covariance: TensorVariable, points: int, seed: Any, households: Points | None = None
+    ) -> TensorVariable:
+        """Each row's log density. Rows shift the lattice independently, so their errors average out.
+
+        With `households`, each keeps its shift wherever it stands in the data.
+        """
         sizes = np.minimum(points * self._multiples, MOST_POINTS)
         nodes, spans = np.vstack([lattice(int(size), self._shape[1]) for size in sizes]), np.append(0, sizes.cumsum())
-        shifts = np.random.default_rng(seed).random(self._shape)
+        if households is None or saved_in_format_1():
+            shifts = np.random.default_rng(seed).random(self._shape)
+        else:
+            shifts = row_uniforms(households, self._weights, self._shape[1], seed)
         return _BY_ROW.values(mean, covariance, data(np.empty(0)), *self._data, *map(data, (nodes, spans, shifts)))
 
     def given(self, mean: TensorVariable, covariance: TensorVariable, normals: TensorVariable) -> TensorVariable:

@@ -11,25 +11,23 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.constants import counted
 from bayesdemand.errors import BayesDemandWarning, ConvergenceWarning, check_option, listing
 from bayesdemand.families.systems.covariance import ErrorCovariance
+from bayesdemand.families.systems.row_draws import row_uniforms
 from bayesdemand.families.systems.shares import ShareFunction, labelled
 from bayesdemand.graph import Block, Likelihood, Quantity, Stage, data, normal_logpdf
 from bayesdemand.inference.fit import Fit
-from bayesdemand.inference.stages import gains_from, settle
+from bayesdemand.inference.stages import FAR_BELOW, SAME_OPTIMUM, gains_from, settle
 
-Search = Literal["check", "best", "none"]
+Search = Literal["auto", "best", "check", "none"]
 # For each other start: the most by which 1 + rho'z differs from one, and the factor on lambda.
 _OTHER_STARTS = ((1.0, 1.0), (-0.6, -1.0))
 # A nearly singular covariance shrinks by orders of magnitude at first, which rounds of GLS follow more quickly
 # than a search does.
 _ROUNDS = 4
-# Among many optima the path decides. With this seed it ends where Stata does on its benchmark.
-_SEED = 1
-# Optima whose log-likelihoods are closer than this count as one.
-_SAME_OPTIMUM = 0.2
-# One this far below the estimate is no rival to it.
-_FAR_BELOW = 20.0
+# Up to this many goods, the information that steers the search is exact and takes a pass per good.
+_FEW_GOODS = 8
 
 
 def other_starts(function: ShareFunction, blocks: Sequence[Block], demographics: np.ndarray) -> list[np.ndarray]:
@@ -40,13 +38,22 @@ def other_starts(function: ShareFunction, blocks: Sequence[Block], demographics:
     for change, bend in _OTHER_STARTS if function.scaled else _OTHER_STARTS[-1:]:
         moved = {}
         if function.bend_block is not None:
-            moved[function.bend_block] = bend * function.bend_start
+            moved[function.bend_block] = bend * function.bend_block.start
         if function.scaled:
-            moves = demographics @ function.rho_block.scale
+            moves = (demographics @ function.rho_block.scale)[counted(function.graph.rows.weights)]
             step = change / np.abs(moves).max()
             moved[function.rho_block] = np.full(demographics.shape[1], step * 0.6 / max(-(step * moves).min(), 0.6))
         starts.append(np.concatenate([moved.get(block, block.start) for block in blocks]))
     return starts
+
+
+def _stand_in_errors(function: ShareFunction) -> list[np.ndarray]:
+    """Arrays of whitened errors whose cross-products add up to the identity: exactly, or on average over rows."""
+    count = len(function.goods)
+    if count <= _FEW_GOODS:
+        return list(np.eye(count)[:, None, :] * np.ones((function.graph.rows.size, 1)))
+    signs = np.sign(row_uniforms(function.sample, function.graph.rows.weights, count, seed=[]) - 0.5)
+    return [signs[:, function.mean_shares.argsort().argsort()]]
 
 
 def _at_fixed_weights(covariance: ErrorCovariance, errors: TensorVariable, first_round: np.ndarray) -> TensorVariable:
@@ -90,7 +97,9 @@ class LeastSquares:
         working: str,
         sampled: TensorVariable | None = None,
     ) -> None:
-        check_option("search", search, ["check", "best", "none"])
+        check_option("search", search, ["auto", "best", "check", "none"])
+        if search == "auto":
+            search = "check" if started else "best"
         graph = self.graph = function.graph
         starts = other_starts(function, blocks, function.sample.demographics)
         self._rivals, self._checks = (starts if search == wanted else [] for wanted in ("best", "check"))
@@ -104,12 +113,8 @@ class LeastSquares:
 
         mean_square = graph.rows.average(pt.sqr(residuals).mean(axis=1))
         dispersion = mean_square / data(variance)
-        rivals = self._rivals if method == "nls" else []
-        # Fixed signs stand in for whitened errors. They only steer the optimiser.
-        # They follow the ranks of expenditure, so that the order of the rows does not matter.
-        ranks = np.lexsort([np.square(observed).sum(axis=1), function.sample.log_expenditure]).argsort()
-        self._signs = np.random.default_rng(_SEED).choice([-1.0, 1.0], observed.shape)[ranks]
-        simulated = (fitted * data(self._signs / np.sqrt(variance))).sum(axis=1)
+        rivals = self._rivals if method != "ifgnls" else []
+        self._stand_ins = _stand_in_errors(function)
         self._stage = Stage(
             "nls",
             blocks,
@@ -117,7 +122,7 @@ class LeastSquares:
             expected=squares(slack),
             dispersion=dispersion,
             starts=rivals,
-            simulated=simulated,
+            simulated=[(fitted * data(each / np.sqrt(variance))).sum(axis=1) for each in self._stand_ins],
         )
         direct = method == "ifgnls" and (singular or started)
         if not direct:
@@ -157,17 +162,21 @@ class LeastSquares:
         """Add `rounds` of GLS at a fixed covariance, then for IFGNLS a search for the iteration's fixed point."""
         graph, weight = self.graph, self.graph.rows.weight
         estimate = pt.dot(residuals.T * weight, residuals) / weight.sum()
-        loglik, signs = covariance.logpdf(residuals), data(self._signs[:, : len(covariance.labels)])
+        loglik, count = covariance.logpdf(residuals), len(covariance.labels)
+        stand_ins = [data(each[:, :count]) for each in self._stand_ins[:count]]
         sigma = Stage("sigma", [covariance.block], loglik, solution=covariance.solution(estimate))
 
         def weighted(name: str, whitener: TensorVariable, constant: TensorVariable | float) -> Stage:
             white = pt.dot(residuals, whitener.T)
+            # The symmetric root, unlike Cholesky's, does not depend on the order of the goods.
+            sizes, axes = pt.linalg.eigh(pt.dot(whitener.T, whitener))
+            evenly_white = pt.dot(residuals, disconnected_grad(pt.dot(axes * pt.sqrt(sizes), axes.T)))
             return Stage(
                 name,
                 blocks,
                 constant - 0.5 * pt.sqr(white).sum(axis=1),
                 expected=-0.5 * pt.sqr(pt.dot(slack, whitener.T)).sum(axis=1),
-                simulated=(white * signs).sum(axis=1),
+                simulated=[(evenly_white * each).sum(axis=1) for each in stand_ins],
                 starts=self._rivals if name == method else (),
             )
 
@@ -185,8 +194,8 @@ class LeastSquares:
         """Say if the other starts lead elsewhere."""
         if "other optima" not in self.graph.cache:
             self.graph.cache["other optima"] = gains_from(self.graph, self._stage, fit.theta, self._checks)
-        gains = {round(gain, 2) for gain in self.graph.cache["other optima"] if abs(gain) > _SAME_OPTIMUM}
-        if not gains or max(gains) < -_FAR_BELOW:
+        gains = {round(gain, 2) for gain in self.graph.cache["other optima"] if abs(gain) > SAME_OPTIMUM}
+        if not gains or max(gains) < -FAR_BELOW:
             return []
         remedy = "search='best' reports the highest" if max(gains) > 0 else "The highest is reported"
         return [

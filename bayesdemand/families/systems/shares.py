@@ -11,6 +11,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.constants import copies, learned, saved_in_format_1
 from bayesdemand.errors import DataError, check_number, check_option
 from bayesdemand.families.systems.points import Points, Values, bilinear, linear, ones, side_by_side, symbolic
 from bayesdemand.graph import Block, Graph, Quantity, data
@@ -104,8 +105,12 @@ class ShareFunction:
         real = sample.log_expenditure - sample.log_prices @ self.mean_shares
         # Only in the plain linear approximation does alpha absorb the currency's unit.
         absorbed = form.index != "translog" and not (relative or form.quadratic or self.scaled)
-        default = 0.0 if absorbed else float(real.min())
-        self.alpha0 = default if form.alpha0 is None else float(form.alpha0)
+        anchor = np.min if saved_in_format_1() else np.median
+
+        def typical() -> float:
+            return 0.0 if absorbed else anchor(np.repeat(real, copies(weights, len(real))))
+
+        self.alpha0 = float(learned("alpha0", typical) if form.alpha0 is None else form.alpha0)
         # Takes all goods but the last to a vector that sums to zero.
         self._closing = np.vstack([np.eye(len(goods) - 1), -np.ones(len(goods) - 1)])
         self._add_parameters(sample, real - weights @ real, float(weights @ real) - self.alpha0, controlled)
@@ -155,30 +160,18 @@ class ShareFunction:
         value = self._block("eta", labels, np.repeat(SHARE_UNIT / spreads, len(free))).value
         return pt.dot(pt.reshape(value, data((len(spreads), len(free))), ndim=2), data(self._closing.T))
 
-    def _curvatures(self, sample: Points, real: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Lambda by linear regression, and the lambda to start from.
-
-        They differ for the model of Stata's ``quaids``, which can have several optima. Stata's first step deflates
-        by the last good's price, and starting there reproduces its results. The last good is taken by name, so
-        that the order of the goods does not matter.
-        """
-        form, last = self.form, self.goods.index(max(self.goods, key=lambda name: (len(name), name)))
-        as_stata = self.scaled and form.adding_up and form.index == "translog" and form.alpha0 is not None
-        deflated = sample.log_expenditure - sample.log_prices[:, last] if as_stata else real
-        usual, first = (
-            np.linalg.lstsq(np.column_stack([each**2, design]), sample.shares, rcond=None)[0][0]
-            for each in (real, deflated)
-        )
-        # Stata's next steps go on in the same direction.
-        return usual, (1 + as_stata) * first
-
     def _add_parameters(self, sample: Points, real: np.ndarray, gap: float, controlled: bool) -> None:
         """`real` is centred log real expenditure, and `gap` is roughly D at the means."""
         form, spread, zero = self.form, float(real.std()), np.zeros(len(self.goods))
         relative = sample.log_prices - self.mean_log_prices
         design = np.column_stack([real, np.ones(len(real)), relative, sample.demographics - self._mean_demographics])
-        fitted = np.linalg.lstsq(design, sample.shares, rcond=None)[0]
-        self.start_residuals = sample.shares - design @ fitted
+
+        def regression(columns: np.ndarray) -> np.ndarray:
+            root = np.sqrt(self.graph.rows.weights)[:, None]
+            return np.linalg.lstsq(root * columns, root * sample.shares, rcond=None)[0]
+
+        fitted = regression(design)
+        self.start_residuals = sample.shares - design @ np.linalg.lstsq(design, sample.shares, rcond=None)[0]
         translog, prices, traits = form.index == "translog", data(self.mean_log_prices), data(self._mean_demographics)
 
         level = self._per_good("alpha_centred", 1.0, zero, level=True)
@@ -187,9 +180,8 @@ class ShareFunction:
         gamma = self._price_slopes("gamma_centred" if translog else "gamma", price_spread)
         bend = self.bend_block = None
         if form.quadratic:
-            usual, first = self._curvatures(sample, real, design)
-            bend, self.bend_block = self._per_good("lambda_centred", 4 * spread**2, first), self.blocks[-1]
-            self.bend_start = usual[: self.bend_block.size] / self.bend_block.scale
+            curvature = regression(np.column_stack([real**2, design]))[0]
+            bend, self.bend_block = self._per_good("lambda_centred", 4 * spread**2, curvature), self.blocks[-1]
         self.eta = self.rho = self.lambda_ = None
         depth = data(gap)
         if self.demographics:

@@ -72,7 +72,7 @@ class TwoStepAIDS(DemandSystem):
         selection: Sequence[str] | None = None,
         method: Literal["nls", "fgnls", "ifgnls"] = "nls",
         stata_compatible: bool = False,
-        search: Search = "check",
+        search: Search = "auto",
         start: Mapping[str, float] | None = None,
         weights: str | None = None,
         cluster: str | None = None,
@@ -86,6 +86,8 @@ class TwoStepAIDS(DemandSystem):
         chosen = None if selection is None else _checked_selection(names("selection", selection), inputs)
         inputs = replace(inputs, extras=[name for name in chosen or () if name not in inputs.regressors])
         self.set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
+        if self.table.lost_zeros and self.households.shares.all():
+            raise DataError(f"No zero share is left. {self.table.lost_zeros}")
         self._method, self._stata = method, stata_compatible
         self._probits = probits = Probits(self.graph, inputs, self.households, chosen)
         first_step = self._first_step()

@@ -15,7 +15,13 @@ from bayesdemand.data.table import Table
 from bayesdemand.errors import DataError, InferenceWarning, WeakInstrumentWarning, check_option, listing
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.systems.covariance import ErrorCovariance
-from bayesdemand.families.systems.inputs import check_bought, check_held_fixed, check_regressors
+from bayesdemand.families.systems.inputs import (
+    check_bought,
+    check_held_fixed,
+    check_interactions,
+    check_order,
+    check_regressors,
+)
 from bayesdemand.families.systems.latent_base import LatentSystem, check_simulation, covariance_rows, with_last_good
 from bayesdemand.families.systems.latent_simulation import chosen_truth
 from bayesdemand.families.systems.latent_start import LatentShareFunction, check_buyers
@@ -88,7 +94,13 @@ class UnitValueAIDS(LatentSystem):
         check_option("cross_covariance", cross_covariance, ["auto", "zero"])
         inputs = UnitValueInputs.of(spending, quantities, demographics, quality, price_shifters)
         table = Table(
-            data, inputs.columns, optional=inputs.quantities, weights=weights, cluster=cluster, missing=missing
+            data,
+            inputs.columns,
+            optional=inputs.quantities,
+            purchases=inputs.goods,
+            weights=weights,
+            cluster=cluster,
+            missing=missing,
         )
         Model.__init__(self, table, priors)
         self.inputs, self.goods, self.households = inputs, inputs.goods, inputs.read(self.table.frame)
@@ -115,6 +127,10 @@ class UnitValueAIDS(LatentSystem):
         )
         check_held_fixed(variables, inputs.regressors[1:], sample.log_expenditure[:, None], ["expenditure"])
         cautions = check_buyers(self.goods, sample.shares, variables, inputs.regressors[1:])
+        cautions += check_interactions(
+            self.table.frame, inputs.regressors[1:], sample.log_expenditure[:, None], ["expenditure"]
+        )
+        cautions += check_order(self.goods, inputs.quantities, "quantities")
         for caution in [*cautions, *check_unit_values(self.table.frame, self.goods, values)]:
             self.caution(caution)
         return values

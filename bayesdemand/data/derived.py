@@ -1,0 +1,127 @@
+"""Find columns that were computed from another one, such as a ready-made price-by-income term.
+
+A quantity that moves the source would hold such a column fixed, and so be wrong.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.data.columns import holds_numbers
+
+_ROWS, _MOST_PARTNERS, _MOST_LEVELS = 1_000, 30, 60
+# The source may leave this fraction of what a column's s.d. is without it; or the larger, if all of that is rounding.
+_EXACT, _ROUNDED = 0.04, 0.3
+
+
+def _shapes(values: np.ndarray) -> list[np.ndarray]:
+    return [values, np.log(values), 1 / values] if values.min() > 0 else [values]
+
+
+def _residuals(targets: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    design = np.column_stack(columns)
+    design = design - design.mean(axis=0)
+    design, targets = design / np.maximum(design.std(axis=0), 1e-300), targets - targets.mean(axis=0)
+    return targets - design @ np.linalg.lstsq(design, targets, rcond=1e-9)[0]
+
+
+def _rounding(values: np.ndarray) -> float:
+    """The last decimal place in use, or zero."""
+    return next((10.0**-k for k in range(4) if np.allclose(values, values.round(k), rtol=1e-6, atol=1e-12)), 0.0)
+
+
+def _explained(targets: np.ndarray, rounding: np.ndarray, without: np.ndarray, left: np.ndarray) -> np.ndarray:
+    before, after = without.std(axis=0), left.std(axis=0)
+    rounded = (np.abs(left).max(axis=0) < 0.6 * rounding) & (after < _ROUNDED * before)
+    return (before > 1e-3 * targets.std(axis=0)) & (rounded | (after < _EXACT * before))
+
+
+def _follows(values: np.ndarray, source: np.ndarray, shapes: Sequence[np.ndarray]) -> bool:
+    """Whether `values` is a smooth or monotone function of the sorted `source` alone."""
+    steps, distinct = np.diff(values), np.diff(source) > 0
+    if distinct.sum() >= 8 and not steps[~distinct].any() and abs(np.sign(steps).sum()) == np.count_nonzero(steps) > 1:
+        return bool(distinct.sum() >= 30 or steps[distinct].all())
+    # With few distinct values, anything that varies between markets is nearly a polynomial by chance.
+    few = distinct.sum() < 30
+    degrees = [degree for degree in (1, 2, 3) if distinct.sum() > degree]
+    for shape, degree in itertools.product(shapes, degrees):
+        left = _residuals(values, *((shape - shape.mean()) ** k for k in range(1, degree + 1)))
+        if left.std() < 1e-5 * values.std() if few else _explained(values, np.array(_rounding(values)), values, left):
+            return True
+    return False
+
+
+def _partner_forms(column: pd.Series) -> Iterator[np.ndarray]:
+    if holds_numbers(column) and np.isfinite(values := column.to_numpy(float, na_value=np.nan)).all():
+        yield from (shape[:, None] for shape in _shapes(values))
+    try:
+        codes, levels = pd.factorize(column)
+    except TypeError:
+        return
+    if 1 + holds_numbers(column) < len(levels) <= min(_MOST_LEVELS, len(column) // 10):
+        yield (codes[:, None] == np.arange(1, len(levels))).astype(float)
+
+
+def _products(targets: Mapping[str, np.ndarray], shapes: Sequence[np.ndarray], partner: pd.Series) -> set[str]:
+    """The targets that are a product or ratio of the source and `partner`, perhaps centred or rounded."""
+    names, values = np.array(list(targets)), np.column_stack(list(targets.values()))
+    rounding, found = np.array([_rounding(each) for each in values.T]), set[str]()
+    for form in _partner_forms(partner):
+        without = _residuals(values, form)
+        for shape in shapes:
+            left = _residuals(values, form, shape, form * shape[:, None])
+            found |= set(names[_explained(values, rounding, without, left)].tolist())
+    return found - {partner.name}
+
+
+def derived_columns(
+    frame: pd.DataFrame, source: str, candidates: Sequence[str], *, logged: bool = False, partners: Sequence[str] = ()
+) -> list[str]:
+    """The `candidates` that are computed from the column `source`, alone or with one other column.
+
+    Parameters
+    ----------
+    logged
+        Whether `source` holds logs.
+    partners
+        Other columns that may take part, besides the candidates.
+    """
+    numeric = [name for name in candidates if holds_numbers(frame[name])]
+    if not numeric or not holds_numbers(frame[source]):
+        return []
+    others = [name for name in dict.fromkeys([*candidates, *partners]) if name != source][:_MOST_PARTNERS]
+    order = np.argsort(frame[source].to_numpy(float), kind="stable")[:: 1 + len(frame) // _ROWS]
+    rows = frame.loc[:, ~frame.columns.duplicated()][list(dict.fromkeys([source, *numeric, *others]))].iloc[order]
+    origin = rows[source].to_numpy(float)
+    shapes = _shapes(np.exp(origin - origin.mean()) if logged else origin)
+    columns = {name: rows[name].to_numpy(float) for name in numeric}
+    # A 0/1 column that splits the source in two is as likely its cause, such as a tax, as its product.
+    columns = {name: each for name, each in columns.items() if np.isfinite(each).all() and len(np.unique(each)) > 2}
+    found = {name for name, values in columns.items() if _follows(values, origin, shapes)}
+
+    # A column that is fixed within each value of the source, or nearly constant, fits products by chance.
+    same = np.diff(origin) == 0
+    targets = {
+        name: values
+        for name, values in columns.items()
+        if name not in found and (same.sum() < 10 or np.diff(values)[same].any())
+        if np.sum(values != np.median(values)) >= 10
+    }
+    for partner in others if targets and np.ptp(origin) > 0 and len(rows) >= 20 else ():
+        for name in _products(targets, shapes, rows[partner]):
+            found |= set() if _is_the_ingredient(rows[name], rows[partner], shapes) else {name}
+    return [name for name in candidates if name in found]
+
+
+def _is_the_ingredient(column: pd.Series, partner: pd.Series, shapes: Sequence[np.ndarray]) -> bool:
+    """Income is also price times real income. Of two such columns, the one that moves with the source is computed."""
+    if not holds_numbers(partner) or not np.isfinite(values := partner.to_numpy(float, na_value=np.nan)).all():
+        return False
+    own, other = (
+        abs(pd.Series(shapes[0]).corr(pd.Series(each), "spearman")) for each in (column.to_numpy(float), values)
+    )
+    return bool(other > own and _products({str(partner.name): values}, shapes, column))
