@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-LOWEST_TESTS ?= tests/reading tests/studies/test_command_line.py tests/engine tests/saved
+LOWEST_TESTS ?= tests/data tests/study/test_command_line.py tests/graph tests/inference tests/saved
 READY := $(VENV)/.installed
 
 .PHONY: install demo test test-lowest lint validate bench notebooks
@@ -30,6 +30,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 validate: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow

@@ -5,22 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from bayesdemand.errors import (
-    BayesDemandError,
-    BayesDemandWarning,
-    ConvergenceWarning,
-    DataError,
-    DataWarning,
-    DeltaMethodWarning,
-    DroppedRowsWarning,
-    EstimationError,
-    ExtrapolationWarning,
-    InferenceWarning,
-    SamplingWarning,
-    StorageError,
-    StudyError,
-    WeakInstrumentWarning,
-)
+from bayesdemand import errors
 from bayesdemand.families import FAMILIES
 
 __version__ = "0.1.0"
@@ -28,16 +13,17 @@ __version__ = "0.1.0"
 # Imported on first use: PyMC takes seconds to load, and `bayesdemand --help` needs none of it.
 _HOMES = {
     **FAMILIES,
+    **{name: "errors" for name in vars(errors) if name.endswith(("Error", "Warning"))},
     "estimate_error_sd": "families.berkson",
-    "tax_revenue": "families.revenue",
-    "revenue_peak": "families.revenue",
+    "tax_revenue": "families.policy.revenue",
+    "revenue_peak": "families.policy.revenue",
     "Normal": "graph.parameters",
     "Quantity": "graph.quantity",
-    "Fit": "inference.fit",
-    "Bootstrap": "inference.bootstrap",
-    "Posterior": "inference.posterior",
-    "compare": "inference.compare",
-    "difference": "inference.compare",
+    "Fit": "inference.results.fit",
+    "Bootstrap": "inference.results.bootstrap",
+    "Posterior": "inference.results.posterior",
+    "compare": "inference.results.compare",
+    "difference": "inference.results.compare",
     "load": "saved",
     "read_table": "data.read",
     "run_study": "study.run",
@@ -48,23 +34,7 @@ _HOMES = {
     "example_data": "data.examples",
 }
 
-__all__ = [
-    "BayesDemandError",
-    "BayesDemandWarning",
-    "ConvergenceWarning",
-    "DataError",
-    "DataWarning",
-    "DeltaMethodWarning",
-    "DroppedRowsWarning",
-    "EstimationError",
-    "ExtrapolationWarning",
-    "InferenceWarning",
-    "SamplingWarning",
-    "StorageError",
-    "StudyError",
-    "WeakInstrumentWarning",
-    *_HOMES,
-]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

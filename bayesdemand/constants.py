@@ -32,11 +32,12 @@ _building: ContextVar[_Building | None] = ContextVar("building", default=None)
 
 
 @contextmanager
-def building(constants: dict[str, Any], *, again: bool) -> Iterator[None]:
-    """Within a constructor, read and record `constants`. `again` says that the model has been built before."""
-    token = _building.set(_Building(constants, again))
+def building(saved: dict[str, Any] | None = None) -> Iterator[dict[str, Any]]:
+    """Yield the constants of the model being built: `saved` ones, if it has been built before."""
+    active = _building.get() if saved is None and rebuilding() else None
+    token = _building.set(active := active or _Building({} if saved is None else saved, again=saved is not None))
     try:
-        yield
+        yield active.constants
     finally:
         _building.reset(token)
 

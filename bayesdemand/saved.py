@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from bayesdemand.families.base import rebuild
-from bayesdemand.inference.loading import restore
+from bayesdemand.families.recording import rebuild
+from bayesdemand.inference.saving.loading import restore
 
 
 def load(path: str | os.PathLike[str]) -> Any:

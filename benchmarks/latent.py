@@ -9,7 +9,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 import bayesdemand as bd
-from bayesdemand.families.systems.latent_simulation import paper_truth
+from bayesdemand.families.systems.latent.simulation import paper_truth
 from bayesdemand.graph.compat import chain_statistics, nutpie_group
 from bayesdemand.graph.compat import pymc as pm
 from benchmarks.measure import once, public_data, timed

@@ -6,12 +6,10 @@ from pathlib import Path
 import bayesdemand as bd
 from bayesdemand.families import FAMILIES
 from bayesdemand.families.base import Model
-from bayesdemand.inference.result import Result
+from bayesdemand.inference.results.result import Result
 
-# What a family or a result implements for the engine, not for its users.
-INTERNAL = {"caution", "covariance_estimators", "review", "stored_data", "describe", "tests", "facts", "on", "scalar"}
-INTERNAL |= {"set_up", "add_share_function", "expected_shares", "points_in", "evaluation"}
-INTERNAL |= {"add_likelihood", "at_prices_paid", "latent_mean", "quality_slopes", "start_from"}
+# What a result or a quantity implements for the engine, not for its users.
+INTERNAL = {"describe", "tests", "facts", "on", "scalar"}
 
 
 def call(name, function):

@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayesdemand as bd
 from bayesdemand.inference.parallel import run_tasks
-from bayesdemand.inference.sampler import rescaled
+from bayesdemand.inference.sampling.adjustment import rescaled
 from validation.case import Case
 
 

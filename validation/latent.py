@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayesdemand as bd
-from bayesdemand.families.systems.latent_expectation import observed_shares
-from bayesdemand.families.systems.latent_simulation import LatentTruth, simple_truth
+from bayesdemand.families.systems.latent.expectation import observed_shares
+from bayesdemand.families.systems.latent.simulation import LatentTruth, simple_truth
 from validation.case import Case
 from validation.ranks import RankCase
 
@@ -68,8 +68,8 @@ class FixedPrior(bd.CensoredAIDS):
 
     ROOT = np.array([[0.4, 0.0], [-0.2, 0.35]])
 
-    def add_share_function(self, form, sample=None):
-        function = super().add_share_function(form, sample)
+    def _add_share_function(self, form, sample=None):
+        function = super()._add_share_function(form, sample)
         function.start_covariance = self.ROOT @ self.ROOT.T
         return function
 

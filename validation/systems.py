@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import bayesdemand as bd
-from bayesdemand.families.systems.simulate import ALPHA0, Truth
+from bayesdemand.families.systems.least_squares.simulation import ALPHA0, Truth
 from validation.case import Case
 
 GOODS, PRICES = ["w1", "w2", "w3"], ["p1", "p2", "p3"]

@@ -1,1 +1,1 @@
-"""Reading files, formulas, the estimation sample and example data."""
+"""From a user's file or frame to checked columns, formulas and designs. Imports no other package."""

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemand.data.columns import holds_numbers
+from bayesdemand.errors import BayesDemandWarning, DataWarning, listing
 
 _ROWS, _MOST_PARTNERS, _MOST_LEVELS = 1_000, 30, 60
 # The source may leave this fraction of what a column's s.d. is without it; or the larger, if all of that is rounding.
@@ -125,3 +127,26 @@ def _is_the_ingredient(column: pd.Series, partner: pd.Series, shapes: Sequence[n
         abs(pd.Series(shapes[0]).corr(pd.Series(each), "spearman")) for each in (column.to_numpy(float), values)
     )
     return bool(other > own and _products({str(partner.name): values}, shapes, column))
+
+
+def held_fixed_warnings(
+    frame: pd.DataFrame, source: str, candidates: Sequence[str], remedy: str, *, what: str = "", **options: Any
+) -> list[BayesDemandWarning]:
+    """The warning about any `derived_columns`. `what` says what the source is, such as "the price "."""
+    found = derived_columns(frame, source, candidates, **options)
+    text = f"Column {listing(found)} seems computed from {what}{source!r}, but elasticities and taxes hold it fixed."
+    return [DataWarning(f"{text} {remedy}")] if found else []
+
+
+def combination_of(values: np.ndarray, logs: np.ndarray, sources: Sequence[str]) -> list[str]:
+    """The `sources` in whose `logs` the values, or their logs, are an exact quadratic, as a price index is."""
+    rows = slice(None, None, 1 + len(values) // 5000)
+    values, centred = values[rows], logs[rows] - logs[rows].mean(axis=0)
+    design = np.column_stack([np.ones(len(centred)), centred, centred**2])
+    # A variable with few values, such as a market's, can be a function of the prices by chance.
+    for form in _shapes(values)[:2] if len(np.unique(values)) >= 2 * design.shape[1] else ():
+        slopes = np.linalg.lstsq(design, form)[0]
+        if np.std(form - design @ slopes) < 5e-3 * np.std(form):
+            parts = (design * slopes).std(axis=0)[1:].reshape(2, -1).sum(axis=0)
+            return [each for each, part in zip(sources, parts, strict=True) if part > 0.05 * parts.max()]
+    return []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -181,15 +181,25 @@ def standardise(matrix: np.ndarray, terms: Sequence[str]) -> tuple[np.ndarray, n
     return centre, scale
 
 
-class Design:
+@dataclass(eq=False)
+class Columns:
+    """Named columns, with ``matrix = (columns - centre) / scale``."""
+
+    terms: list[str]
+    matrix: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @staticmethod
+    def with_intercept(values: np.ndarray, terms: Sequence[str]) -> Columns:
+        matrix, labels = np.column_stack([np.ones(len(values)), values]), [INTERCEPT, *terms]
+        return Columns(labels, matrix, *standardise(matrix, labels))
+
+
+class Design(Columns):
     """The right-hand side of a formula on the estimation sample. Centres and knots respect its `weights`.
 
-    Attributes
-    ----------
-    terms
-        The name of each column.
-    matrix
-        ``(columns - centre) / scale``. Every method returns columns in these units.
+    Every method returns columns in the units of `matrix`.
     """
 
     def __init__(self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None = None) -> None:

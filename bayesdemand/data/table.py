@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -152,6 +154,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for two tables with the same values in the columns used."""
+        return hashlib.sha256(pd.util.hash_pandas_object(self.frame[self.columns], index=False).to_numpy()).digest()
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as finite floats."""

@@ -1,13 +1,13 @@
-"""The models. Each writes one graph and its quantities."""
+"""The models. Each writes one graph and its quantities, and may import `data`, `inference` and `graph`."""
 
 # The module of each family that study files and saved results may name. It is imported on first use.
 FAMILIES = {
-    "TwoPart": "families.two_part",
-    "AggregateLogLog": "families.aggregate",
+    "TwoPart": "families.two_part.model",
+    "AggregateLogLog": "families.two_part.aggregate",
     "ResidualInclusion": "families.residual_inclusion",
-    "AIDS": "families.systems.aids",
-    "TwoStepAIDS": "families.systems.two_step",
-    "CensoredAIDS": "families.systems.censored",
-    "UnitValueAIDS": "families.systems.unit_values",
+    "AIDS": "families.systems.least_squares.aids",
+    "TwoStepAIDS": "families.systems.least_squares.two_step",
+    "CensoredAIDS": "families.systems.latent.censored",
+    "UnitValueAIDS": "families.systems.unit_values.model",
     "BerksonDemand": "families.berkson",
 }

@@ -3,123 +3,33 @@
 from __future__ import annotations
 
 import copy
-import functools
-import hashlib
-import importlib
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict
-from typing import Any, ClassVar, Literal
+from dataclasses import replace
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.constants import building, rebuilding
+from bayesdemand.constants import rebuilding
 from bayesdemand.data.table import Table, private_copy
-from bayesdemand.errors import BayesDemandWarning, DataError, StorageError, suggestion, warn
-from bayesdemand.families import FAMILIES
+from bayesdemand.errors import BayesDemandWarning, DataError, StorageError, warn
+from bayesdemand.families.recording import DEFINED, family_named, rebuild, recorded
 from bayesdemand.graph import Graph, Normal, Quantity, Rows
-from bayesdemand.graph.contract import SamplerDefaults
+from bayesdemand.graph.contract import Recipe, SamplerDefaults
 from bayesdemand.graph.parameters import as_prior
-from bayesdemand.inference import predictive, sampler
-from bayesdemand.inference.equations import Equations
-from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.fitting.equations import Equations
 from bayesdemand.inference.parallel import resolve_seed
-from bayesdemand.inference.posterior import Posterior
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.sampling import predictive, sampler
 
 Priors = Mapping[str, Normal | tuple[float, float] | Mapping[str, float]]
-
-
-def _plain(value: Any, name: str) -> Any:
-    """An argument in JSON's types."""
-    if isinstance(value, Normal):
-        return asdict(value)
-    if isinstance(value, Mapping):
-        return {str(key): _plain(each, name) for key, each in value.items()}
-    if isinstance(value, list | tuple | range | pd.Index) or isinstance(value, np.ndarray) and value.ndim:
-        return [_plain(each, name) for each in value]
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise DataError(f"{name}= takes column names, numbers or lists of them, not {type(value).__name__}.")
-
-
-def _recording(init: Callable[..., None]) -> Callable[..., None]:
-    """Wrap a family's constructor to keep its arguments, from which a saved result rebuilds the model."""
-    signature = inspect.signature(init)
-
-    @functools.wraps(init)
-    def wrapped(self: Model, *args: Any, **kwargs: Any) -> None:
-        if hasattr(self, "specification"):
-            return init(self, *args, **kwargs)
-        for name in kwargs.keys() - signature.parameters.keys():
-            raise TypeError(f"{type(self).__name__} has no argument {name!r}.{suggestion(name, signature.parameters)}")
-        bound = signature.bind(self, *args, **kwargs)
-        bound.apply_defaults()
-        given = {name: value for name, value in bound.arguments.items() if name not in ("self", "data")}
-        if isinstance(given.get("formula"), pd.DataFrame):
-            raise DataError(f"The formula comes first: {type(self).__name__}('y ~ price', data, ...).")
-        self.specification = {name: _plain(value, name) for name, value in given.items()}
-        self.cautions = []
-        if rebuilding():
-            init(self, *args, **kwargs)
-        else:
-            self.constants = {}
-            with building(self.constants, again=False):
-                init(self, *args, **kwargs)
-        self.graph.check_priors()
-        self.graph.identity = _identity(
-            type(self).__name__, self.specification, self.graph.parameter_names(), self.table
-        )
-        for caution in self.graph.cautions:
-            self.caution(caution)
-        return None
-
-    return wrapped
-
-
-def _identity(family: str, specification: dict[str, Any], parameters: list[str], table: Table) -> Callable[[], str]:
-    @functools.cache
-    def digest() -> str:
-        # The parameters' names tell apart equal values under different types or orders of categories.
-        described = json.dumps([family, parameters, {**specification, "priors": None}], sort_keys=True)
-        values = pd.util.hash_pandas_object(table.frame[table.columns], index=False).to_numpy()
-        return hashlib.sha256(described.encode() + values.tobytes()).hexdigest()
-
-    return digest
-
-
-def family_named(name: str) -> Any:
-    """The class of a bundled family, or of one that the user has defined; None if there is neither."""
-    if name in FAMILIES:
-        return getattr(importlib.import_module(f"bayesdemand.{FAMILIES[name]}"), name)
-    return (
-        Model.families.get(name) if Model.families.get(name, Model).__module__.split(".")[0] != "bayesdemand" else None
-    )
-
-
-def rebuild(
-    family: str | type[Model],
-    specification: dict[str, Any],
-    data: pd.DataFrame,
-    cautions: list[BayesDemandWarning],
-    rows_given: int,
-    constants: dict[str, Any],
-) -> Model:
-    """Make a model again from what a saved result or a worker process was given."""
-    known: Any = family_named(family) if isinstance(family, str) else family
-    if known is None:
-        raise StorageError(f"The family {family!r} is unknown here. Upgrade bayesdemand, or import its module first.")
-    constants = dict(constants)
-    with building(constants, again=True):
-        model = known(data=data, **specification)
-    model.cautions, model.rows_given, model.constants = list(cautions), rows_given, constants
-    return model
+M = TypeVar("M", bound="Model")
 
 
 class Model:
@@ -136,63 +46,75 @@ class Model:
         The estimation sample.
     specification
         The constructor's arguments, except the data.
-    constants
-        What the constructor took from the data, such as knots. A saved result keeps them.
     cautions
         Warnings about the data, which every result repeats.
     rows_given
         The number of rows before any were dropped.
     """
 
-    families: ClassVar[dict[str, type[Model]]] = {}
     sampler_defaults = SamplerDefaults()
     specification: dict[str, Any]
-    constants: dict[str, Any]
     cautions: list[BayesDemandWarning]
+    _arguments: dict[str, Any]
+    _constants: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
-        Model.families[cls.__name__] = cls
+        if not cls.__module__.startswith("bayesdemand."):
+            DEFINED[cls.__name__] = cls
         if "__init__" in vars(cls):
-            cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = recorded(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, table: Table, priors: Priors | None, rows: Rows | None = None) -> None:
         if not isinstance(priors, Mapping | None):
             raise DataError("priors= maps names from model.priors to priors: {'amount:price': bd.Normal(-1, 0.5)}.")
         self.table, self.rows_given = table, table.rows_given
-        for caution in table.cautions:
-            self.caution(caution)
+        self._caution(*table.cautions)
         rows = rows or Rows(table.frame.index, table.weights, table.clusters)
-        self.graph = Graph(rows, {key: as_prior(key, prior) for key, prior in (priors or {}).items()})
+        overrides = {key: as_prior(key, prior) for key, prior in (priors or {}).items()}
+        described = json.dumps([type(self).__name__, {**self.specification, "priors": None}], sort_keys=True)
+        self.graph = Graph(rows, overrides, source=lambda: (described, table.digest))
+
+    def _finish(self) -> None:
+        """Called once the outermost constructor has written the whole graph."""
+        self.graph.check_priors()
+        self._caution(*self.graph.cautions)
+
+    def _recipe(self, columns: Sequence[str] = ()) -> Recipe:
+        """What rebuilds this model and its quantities, with the data's other `columns` too."""
+        data = self.table.stored(columns)
+        return Recipe(type(self), self._arguments, data, self.cautions, self.rows_given, self._constants)
+
+    def _rebuilt(self, data: pd.DataFrame) -> Model:
+        """The model that loading would make from `data`."""
+        if family_named(type(self).__name__).__module__ != type(self).__module__:
+            raise StorageError(f"Another family is called {type(self).__name__}, and would be loaded. Rename yours.")
+        return rebuild(replace(self._recipe(), data=data))
+
+    def _variant(self, family: type[M], changes: Mapping[str, Any], **recipe: Any) -> M:
+        """A model of `family`, this one's class or a parent, with some arguments changed."""
+        arguments = {k: v for k, v in self.specification.items() if k in inspect.signature(family).parameters}
+        return rebuild(replace(self._recipe(), family=family, arguments={**arguments, **changes}, **recipe))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = (type(self), self.specification, self.table.frame, self.cautions, self.rows_given, self.constants)
-        return rebuild, parts, self.table.grouped_by
+        return rebuild, (replace(self._recipe(), data=self.table.frame),), self.table.grouped_by
 
     def __setstate__(self, grouped_by: list[str]) -> None:
         self.table.grouped_by += grouped_by
-
-    def _with_data(self, data: pd.DataFrame) -> Model:
-        """The model that loading would make from `data`."""
-        specification, constants = json.loads(json.dumps([self.specification, self.constants]))
-        model = rebuild(type(self).__name__, specification, data, [], self.rows_given, constants)
-        if type(model).__module__ != type(self).__module__:
-            raise StorageError(f"Another family is called {type(self).__name__}, and would be loaded. Rename yours.")
-        return model
 
     def _for_workers(self) -> Model:
         """This model, less the columns that a worker does not need to be sent."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), table=copy.copy(self.table))
-        twin.table.frame = self.stored_data()
+        twin.table.frame = self.table.stored()
         return twin
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: " + "; ".join(f"{k}: {v}" for k, v in self.describe().items()) + ">"
 
-    def caution(self, warning: BayesDemandWarning) -> None:
+    def _caution(self, *warnings: BayesDemandWarning) -> None:
         """Warn now, and in every summary and report."""
-        self.cautions.append(warning)
-        if not rebuilding():
+        self.cautions += warnings
+        for warning in () if rebuilding() else warnings:
             warn(warning)
 
     @property
@@ -209,10 +131,6 @@ class Model:
     def priors(self) -> pd.DataFrame:
         """The mean and s.d. of each parameter's normal prior. ``priors={"block:term": ...}`` overrides one."""
         return self.graph.priors()
-
-    def stored_data(self, columns: Sequence[str] = ()) -> pd.DataFrame:
-        """The data that rebuilds this model and its quantities."""
-        return self.table.stored(columns)
 
     def fit(self, covariance: str = "robust") -> Fit:
         """Estimate stage by stage, by maximum likelihood or least squares, without the priors.
@@ -263,20 +181,8 @@ class Model:
         executor
             Any `concurrent.futures.Executor` or Dask client. By default chains share the local cores.
         """
-        return sampler.sample(
-            self,
-            draws=draws,
-            chains=chains,
-            tune=tune,
-            seed=seed,
-            adjust=adjust,
-            method=method,
-            target_accept=target_accept,
-            log_likelihood=log_likelihood,
-            latents=latents,
-            executor=executor,
-            progress=progress,
-        )
+        settings = sampler.sampler_settings(self, draws=draws, chains=chains, tune=tune, target_accept=target_accept)
+        return sampler.sample(self, settings, seed, adjust, method, log_likelihood, latents, executor, progress)
 
     def prior_predictive(self, draws: int = 200, *, seed: int | None = None) -> xr.DataTree:
         """Simulate the outcomes from the priors: the groups `prior_predictive` and `observed_data`."""
@@ -313,14 +219,14 @@ class Model:
         """The quantities that a report shows when none are asked for."""
         return []
 
-    def covariance_estimators(self) -> Mapping[str, Callable[[Equations], np.ndarray]]:
+    def _covariance_estimators(self) -> Mapping[str, Callable[[Equations], np.ndarray]]:
         """The family's own choices for ``fit(covariance=)``. Each gives the raw parameters' covariance."""
         return {}
 
-    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+    def _review(self, fit: Fit) -> list[BayesDemandWarning]:
         """Warnings that only the estimates can reveal."""
         return []
 
-    def tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+    def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
         """Specification tests for every summary, by title."""
         return {}

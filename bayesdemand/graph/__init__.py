@@ -1,4 +1,4 @@
-"""The contract between families and inference."""
+"""The contract between families and inference. Imports no other package."""
 
 from bayesdemand.graph.functions import data, index, log_ndtr, ndtr, normal_logpdf, normal_pdf
 from bayesdemand.graph.graph import Constraints, Graph, Likelihood, Outcome, Stage

@@ -45,6 +45,11 @@ def index(design: TensorVariable, coefficients: TensorVariable) -> TensorVariabl
     return product
 
 
+def index_parts(variable: TensorVariable) -> tuple[TensorVariable, ...]:
+    """The design and coefficients of an `index`; nothing for any other variable."""
+    return getattr(variable.tag, "index_of", ())
+
+
 def ndtr(x: TensorVariable) -> TensorVariable:
     """The standard normal distribution function."""
     return 0.5 * pt.erfc(x * -_SQRT_HALF)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,13 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.errors import BayesDemandWarning, DataError, listing, suggestion
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import data
-from bayesdemand.graph.parameters import Block, Normal
+from bayesdemand.graph.parameters import Block, Normal, positions_of
 from bayesdemand.graph.program import evaluator
 from bayesdemand.graph.rows import Rows
 from bayesdemand.graph.structure import variables_between
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +90,7 @@ class Stage:
     @property
     def positions(self) -> np.ndarray:
         """Where the stage's parameters lie in the vector of all parameters."""
-        return np.concatenate([np.arange(block.span.start, block.span.stop) for block in self.blocks])
+        return positions_of(self.blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,12 +163,12 @@ class Graph:
         Functions of the latents that ``sample(latents=True)`` stores, with their labels by dimension.
     cautions
         Warnings about the data from the pieces that wrote the graph.
-    identity
-        Equal for two graphs built from the same specification and data.
     """
 
-    def __init__(self, rows: Rows, priors: Mapping[str, Normal] | None = None) -> None:
-        self.rows = rows
+    def __init__(
+        self, rows: Rows, priors: Mapping[str, Normal] | None = None, source: Callable[[], object] | None = None
+    ) -> None:
+        self.rows, self._source = rows, source
         self.pymc = pm.Model(model=None)
         self.blocks: list[Block] = []
         self.stages: list[Stage] = []
@@ -174,15 +178,23 @@ class Graph:
         self.latents: dict[TensorVariable, int] = {}
         self.recorded: dict[str, tuple[TensorVariable, Mapping[str, Sequence[Any]]]] = {}
         self.cautions: list[BayesDemandWarning] = []
-        self.identity: Callable[[], object] = lambda: id(self)
-        # Inference keeps what it derives from this graph here.
-        self.cache: dict[Any, Any] = {}
+        self._derived: dict[Hashable, Any] = {}
         self._overrides = dict(priors or {})
 
     @property
     def size(self) -> int:
         """The number of parameters."""
         return self.blocks[-1].span.stop if self.blocks else 0
+
+    def identity(self) -> object:
+        """Equal for two graphs with the same `source`. The names tell apart different orders of categories."""
+        return id(self) if self._source is None else (self._source(), self.parameter_names())
+
+    def restart_at(self, theta: np.ndarray) -> None:
+        """Make `theta` the start of the fit, and forget all that was derived from the graph so far."""
+        for block in self.blocks:
+            block.start[:] = theta[block.span]
+        self._derived.clear()
 
     def parameters(
         self,
@@ -301,3 +313,21 @@ class Graph:
         reasons = [likelihood.working for likelihood in self.likelihoods if likelihood.working]
         reasons += ["sampling weights"] * self.rows.weighted + ["clusters"] * (self.rows.clusters is not None)
         return list(dict.fromkeys(reasons))
+
+
+def per_graph(function: Callable[Concatenate[Graph, P], T]) -> Callable[Concatenate[Graph, P], T]:
+    """Run a function of a graph once for each set of positional arguments. Keyword arguments are not compared."""
+
+    @functools.wraps(function, updated=())
+    def remembered(graph: Graph, /, *key: P.args, **hints: P.kwargs) -> T:
+        if (function, key) not in graph._derived:
+            graph._derived[function, key] = function(graph, *key, **hints)
+        return cast(T, graph._derived[function, key])
+
+    return remembered
+
+
+@per_graph
+def evaluation_of(graph: Graph, output: TensorVariable) -> Callable[..., list[np.ndarray]]:
+    """`Graph.function` for an expression that every bootstrap replicate evaluates."""
+    return graph.function([output])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,3 +75,8 @@ class Block:
             },
             index=pd.MultiIndex.from_product([[self.name], self.labels], names=["block", "term"]),
         )
+
+
+def positions_of(blocks: Sequence[Block]) -> np.ndarray:
+    """Where the blocks lie in the vector of all parameters."""
+    return np.concatenate([np.arange(block.span.start, block.span.stop) for block in blocks])

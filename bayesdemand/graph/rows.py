@@ -83,3 +83,8 @@ def cluster_sums(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """`group_sums`, scaled so that their cross-product carries Stata's factor G / (G - 1)."""
     sums = group_sums(values, codes)
     return sums * np.sqrt(len(sums) / (len(sums) - 1))
+
+
+def is_estimated(variable: TensorVariable) -> bool:
+    """Whether `Rows.estimated` has marked it."""
+    return hasattr(variable.tag, "is_average")

@@ -1,1 +1,1 @@
-"""Optimiser, covariances, sampler, bootstrap and results. Knows no family."""
+"""Fits, posteriors and their errors, for any graph. Imports `graph`, and never a family."""

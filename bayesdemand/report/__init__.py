@@ -1,1 +1,1 @@
-"""Tables, plots and the HTML report. Knows no family."""
+"""Tables, plots and the HTML report. Imports `inference` and `graph`, and never a family."""

@@ -18,11 +18,11 @@ import pandas as pd
 from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, warn
 from bayesdemand.files import write_text
 from bayesdemand.graph import Quantity
-from bayesdemand.inference.bootstrap import Bootstrap
-from bayesdemand.inference.compare import compare
-from bayesdemand.inference.posterior import Posterior
-from bayesdemand.inference.result import Result
-from bayesdemand.inference.storage import library_versions
+from bayesdemand.inference.results.bootstrap import Bootstrap
+from bayesdemand.inference.results.compare import compare
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.results.result import Result
+from bayesdemand.inference.saving.storage import library_versions
 from bayesdemand.report import plots
 from bayesdemand.report.findings import sentences
 from bayesdemand.report.tables import cells, format_cell, to_csv

@@ -16,8 +16,8 @@ from matplotlib.ticker import FuncFormatter
 
 from bayesdemand.errors import DataError
 from bayesdemand.graph import Quantity
-from bayesdemand.inference.posterior import Posterior
-from bayesdemand.inference.result import Result
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.results.result import Result
 from bayesdemand.report.shape import curve_level, shape_of
 from bayesdemand.report.tables import format_label
 

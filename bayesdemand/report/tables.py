@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemand.errors import DataError, check_count
-from bayesdemand.inference.result import Result
+from bayesdemand.inference.results.result import Result
 
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

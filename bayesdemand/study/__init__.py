@@ -1,1 +1,1 @@
-"""From a study file to a model, its quantities and its report."""
+"""From a study file to a model, its quantities and its report. May import all but `cli`."""

@@ -14,13 +14,15 @@ from bayesdemand.data.examples import EXAMPLES
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.read import read_table
 from bayesdemand.errors import StudyError, check_count, listing, suggestion
-from bayesdemand.families import FAMILIES, revenue
-from bayesdemand.families.base import Model, family_named
+from bayesdemand.families import FAMILIES
+from bayesdemand.families.base import Model
+from bayesdemand.families.policy import revenue
+from bayesdemand.families.recording import family_named
 from bayesdemand.graph import Quantity
-from bayesdemand.inference.fit import Fit
-from bayesdemand.inference.posterior import Posterior
-from bayesdemand.inference.result import check_level
-from bayesdemand.inference.sampler import sampler_settings
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.results.result import check_level
+from bayesdemand.inference.sampling.sampler import sampler_settings
 from bayesdemand.study.arguments import check_arguments, check_keys, takes_text, type_hints
 
 # Kinds that take an earlier quantity, named by `elasticity = "its label"`.

@@ -16,13 +16,13 @@ import pandas as pd
 from bayesdemand.data.examples import EXAMPLES
 from bayesdemand.data.read import read_table
 from bayesdemand.errors import DataWarning, StudyError, check_option
-from bayesdemand.families.base import rebuild
+from bayesdemand.families.recording import rebuild
 from bayesdemand.files import atomic_path, check_writable
 from bayesdemand.graph import Quantity
-from bayesdemand.inference.fit import Fit
-from bayesdemand.inference.loading import restore
-from bayesdemand.inference.posterior import Posterior
-from bayesdemand.inference.result import Result
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.results.result import Result
+from bayesdemand.inference.saving.loading import restore
 from bayesdemand.report.page import About, Report, collected_warnings, results_of
 from bayesdemand.study import locate
 from bayesdemand.study.file import Study
@@ -126,7 +126,7 @@ def run_study(
     frame, about = _load(parsed, path.parent, None if data is None else Path(data), reading or {})
     model = parsed.family(data=frame, **parsed.model)
     covariance = parsed.fit.get("covariance", "robust")
-    check_option("covariance", covariance, ["robust", "classical", *model.covariance_estimators()])
+    check_option("covariance", covariance, ["robust", "classical", *model._covariance_estimators()])
     quantities = _quantities(parsed, model)
     check_writable(out)
 

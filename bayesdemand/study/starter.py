@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayesdemand.errors import StudyError, listing, suggestion
 from bayesdemand.families import FAMILIES
-from bayesdemand.families.base import family_named
+from bayesdemand.families.recording import family_named
 from bayesdemand.graph import Quantity
 from bayesdemand.study import locate
 from bayesdemand.study.arguments import choices, takes_text, type_hints

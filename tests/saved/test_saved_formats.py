@@ -9,7 +9,7 @@ import xarray as xr
 
 import bayesdemand as bd
 from bayesdemand.families import FAMILIES
-from bayesdemand.inference.storage import FORMAT_VERSION
+from bayesdemand.inference.saving.storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
 

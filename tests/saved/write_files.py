@@ -7,7 +7,7 @@ from pathlib import Path
 
 import bayesdemand as bd
 from bayesdemand.families import FAMILIES
-from bayesdemand.inference.storage import FORMAT_VERSION
+from bayesdemand.inference.saving.storage import FORMAT_VERSION
 from bayesdemand.study.file import Study
 from bayesdemand.study.starter import starter
 

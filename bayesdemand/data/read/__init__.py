@@ -1,4 +1,4 @@
-"""Reading a user's file into a data frame."""
+"""Reading a user's file into a data frame. Imports no other package."""
 
 from __future__ import annotations
 

@@ -10,15 +10,15 @@ import pandas as pd
 
 from bayesdemand.data.columns import finite_numbers
 from bayesdemand.errors import ConvergenceWarning, DataError, check_number, check_option, suggestion, warn
-from bayesdemand.families.base import rebuild
+from bayesdemand.families.arguments import number_list
 from bayesdemand.families.berkson.curves import QuantileDemand
 from bayesdemand.families.berkson.exogeneity import KernelTest
 from bayesdemand.families.berkson.households import Households
-from bayesdemand.families.price_error import even_nodes
-from bayesdemand.families.revenue import number_list
-from bayesdemand.inference.fit import Fit
-from bayesdemand.inference.posterior import Posterior
-from bayesdemand.inference.result import check_level
+from bayesdemand.families.price.error import even_nodes
+from bayesdemand.families.recording import family_named
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.results.result import check_level
 
 _LATENT_DRAWS = 200
 
@@ -108,9 +108,9 @@ class Checked(QuantileDemand):
         test = KernelTest(below - tau, values, income, rows.weights, rows.clusters, conditioning, variance, bandwidth)
         return test.table(edges, level)
 
-    def _variant(self, multiple: float, slutsky: bool) -> QuantileDemand:
+    def _with_error(self, multiple: float, slutsky: bool) -> QuantileDemand:
         """This model with its error's s.d. multiplied, and with or without Slutsky's restriction."""
-        chosen, frame = dict(self.specification), self.stored_data()
+        chosen, frame = dict(self.specification), self.table.stored()
         if multiple == 1 and slutsky == (chosen["slutsky"] is not False):
             return self
         if isinstance(chosen["error_sd"], str):
@@ -126,10 +126,10 @@ class Checked(QuantileDemand):
         if not multiple:
             chosen |= {"error_scale_sd": None, "priors": None}
         # The range of the prices paid follows the error's size.
-        constants = {name: value for name, value in self.constants.items() if name != "prices paid"}
-        variant = rebuild(type(self), chosen, frame, [], self.rows_given, constants)
-        assert isinstance(variant, QuantileDemand)
-        return variant
+        constants = {name: value for name, value in self._constants.items() if name != "prices paid"}
+        family = family_named("BerksonDemand")
+        changes = {name: chosen[name] for name in ("error_sd", "slutsky", "error_scale_sd", "priors")}
+        return self._variant(family, changes, data=frame, cautions=[], constants=constants)
 
     def sensitivity(
         self,
@@ -163,7 +163,7 @@ class Checked(QuantileDemand):
         who = (None if income is None else check_number("income", income), check_number("quantile", quantile))
         labels, rows = pd.MultiIndex.from_product([[False, True], factors], names=["slutsky", "multiple"]), []
         for slutsky, multiple in labels:
-            model = self._variant(float(multiple), bool(slutsky))
+            model = self._with_error(float(multiple), bool(slutsky))
             loss, demand = model.deadweight_loss(*prices, *who), model.demand(prices, *who)
             fit = _converged_fit(model)
             before, after = np.log(fit.value(demand))

@@ -13,13 +13,12 @@ import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_number
+from bayesdemand.errors import DataError, ExtrapolationWarning, check_number
+from bayesdemand.families.arguments import Cautions, Numbers, number_list
 from bayesdemand.families.base import Model
 from bayesdemand.families.berkson.form import Form
-from bayesdemand.families.revenue import Numbers, number_list
 from bayesdemand.graph import Quantity, data
 
-Cautions = tuple[BayesDemandWarning, ...]
 _UNDEFINED = "The quantile lies among the trimmed quantities there. Ask for one nearer the median, or lower trim."
 _MOST_POINTS = 20_000
 _PATH_NODES = 12

@@ -11,7 +11,7 @@ import pandas as pd
 from bayesdemand.constants import copies, learned
 from bayesdemand.data.columns import finite_numbers
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_number, listing, suggestion
-from bayesdemand.families.price_error import error_sds
+from bayesdemand.families.price.error import error_sds
 
 Slutsky = bool | Mapping[str, Sequence[float]]
 Range = tuple[float, float]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,26 +10,18 @@ import pytensor.tensor as pt
 import scipy.special
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.data.design import INTERCEPT, Design, standardise
+from bayesdemand.data.design import INTERCEPT, Columns, Design, standardise
 from bayesdemand.data.formula import Formula
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning
 from bayesdemand.families.berkson.form import Form
 from bayesdemand.families.berkson.households import Households, Range
 from bayesdemand.families.berkson.kernels import wall
-from bayesdemand.families.regression import Regression
+from bayesdemand.families.regression.equation import Regression
 from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity, Stage, data, ndtr, normal_logpdf
 
 _PRICE, _INCOME = 1, 2
 # A wall's width, as a share of the rough standard error of the price elasticity.
 _WALL_WIDTH = 0.05
-
-
-@dataclass
-class _Columns:
-    terms: list[str]
-    matrix: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
 
 
 class LogLog(Form):
@@ -54,7 +45,7 @@ class LogLog(Form):
                 raise DataError("covariates cannot remove the intercept. Leave out the '0 +' or '- 1'.")
             terms += self._covariates.terms[1:]
         matrix = self._regressors(households.frame, households.price, households.income)
-        self._design = design = _Columns(terms, matrix, *standardise(matrix, terms))
+        self._design = design = Columns(terms, matrix, *standardise(matrix, terms))
         name = households.columns["quantity"]
         self._equation = equation = Regression(
             graph, "demand", design, households.quantity, "linear", outcome=name, estimate=False

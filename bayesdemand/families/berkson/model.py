@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Literal
 
@@ -11,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.constants import learned
 from bayesdemand.data.columns import finite_numbers, rows_text
-from bayesdemand.data.derived import derived_columns
+from bayesdemand.data.derived import held_fixed_warnings
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_number, check_option, listing
@@ -21,10 +22,10 @@ from bayesdemand.families.berkson.checks import Checked
 from bayesdemand.families.berkson.households import Households, Slutsky
 from bayesdemand.families.berkson.loglog import LogLog
 from bayesdemand.families.berkson.sieve import Sieve
-from bayesdemand.families.price_error import describe_error, error_cautions, error_columns, error_sds
+from bayesdemand.families.price.error import describe_error, error_cautions, error_columns, error_sds
 from bayesdemand.graph import Quantity, Rows
 from bayesdemand.graph.contract import SamplerDefaults
-from bayesdemand.inference.fit import Fit
+from bayesdemand.inference.results.fit import Fit
 
 # A density cannot describe a quantity that has more than this share of its rows at one value.
 _MOST_TIED = 0.1
@@ -175,10 +176,8 @@ class BerksonDemand(Checked):
         rows = Rows(table.frame.index[kept], None if table.weights is None else table.weights[kept], clusters)
         super().__init__(table, priors, rows)
         cautions = [*households.cautions(), *error_cautions("error_sd", households.error_sd)]
-        for role in ("price", "income"):
-            if formula and (found := derived_columns(table.frame, columns[role], formula.columns, logged=True)):
-                text = f"Column {listing(found)} seems computed from {columns[role]!r}, but elasticities hold it fixed."
-                cautions.append(DataWarning(f"{text} Leave it out; form='sieve' lets the curve bend."))
+        for source, held in itertools.product((log_price, log_income), [formula.columns] if formula else []):
+            cautions += held_fixed_warnings(table.frame, source, held, "Leave it out; the sieve can bend.", logged=True)
         households = households if kept.all() else households.where(kept)
         if form == "loglog":
             self._form = LogLog(self.graph, households, error_scale_sd, self._region, formula)
@@ -187,8 +186,7 @@ class BerksonDemand(Checked):
             self._form = Sieve(self.graph, households, error_scale_sd, self._region, degrees, (low, high), censored)
             self.sampler_defaults = SamplerDefaults(draws=600, tune=150, target_accept=0.92)
             cautions += [*_ties(households, low, high), *_far_values(households)]
-        for caution in cautions:
-            self.caution(caution)
+        self._caution(*cautions)
 
     def describe(self) -> dict[str, str]:
         chosen, households = self.specification, self._form.households
@@ -230,8 +228,8 @@ class BerksonDemand(Checked):
         rows = self._form.households
         return self._form.expected(rows.frame, rows.price, rows.income, rows.error_sd)
 
-    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+    def _review(self, fit: Fit) -> list[BayesDemandWarning]:
         return self._form.review(fit.theta) if isinstance(self._form, LogLog) else []
 
-    def tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+    def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
         return {"Exogeneity of the price": self.exogeneity_test()} if self.specification["instrument"] else {}

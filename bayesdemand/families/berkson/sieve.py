@@ -24,7 +24,7 @@ from bayesdemand.families.berkson.basis import Axis, distribution_basis, powers,
 from bayesdemand.families.berkson.form import Form
 from bayesdemand.families.berkson.households import Households, Range
 from bayesdemand.families.berkson.kernels import FLOOR, SAMPLER_FLOOR, floored_log, log_total, spring
-from bayesdemand.families.price_error import even_nodes
+from bayesdemand.families.price.error import even_nodes
 from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity, Stage, data, index
 
 # The share of the prices paid that may lie beyond each end of the constraints. Every further stretch asks

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesdemand.families.regression import Regression
-from bayesdemand.families.responses import Binary
+from bayesdemand.families.regression.equation import Regression
+from bayesdemand.families.regression.responses import Binary
 from bayesdemand.graph import Stage
-from bayesdemand.inference.equations import Equations
+from bayesdemand.inference.fitting.equations import Equations
 
 
 def _by_likelihood(stage: Stage, regressions: Sequence[Regression]) -> bool:

@@ -10,14 +10,12 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import holds_numbers
-from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_number, check_option
-from bayesdemand.families.demand import Points, Population
-from bayesdemand.families.price_response import By, PriceResponse
-from bayesdemand.families.revenue import Numbers, crossed, number_list
+from bayesdemand.errors import DataError, check_number, check_option
+from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
+from bayesdemand.families.price.response import PriceResponse
+from bayesdemand.families.regression.demand import Points, Population
 from bayesdemand.graph import Quantity
 
-# Any rise takes the highest rows past the observed range; it matters once this share of rows is outside.
-_MOST_OUTSIDE = 0.25
 _HELD = "with each row's unobservables held fixed"
 
 
@@ -89,21 +87,11 @@ class Effects(PriceResponse):
             raise DataError(f"Column {column!r} is a category. marginal_effects({column!r}) compares its levels.")
         return column
 
-    def _averages(
-        self, population: Population, column: str, scenarios: np.ndarray
-    ) -> tuple[TensorVariable, tuple[BayesDemandWarning, ...]]:
+    def _averages(self, population: Population, column: str, scenarios: np.ndarray) -> tuple[TensorVariable, Cautions]:
         """The mean outcome (scenarios, groups) with `column` at each row of `scenarios`, and any warning."""
-        seen, cautions = self.table.numbers(column), []
-        outside = ((scenarios < seen.min()) | (scenarios > seen.max())).mean(axis=1).max()
-        if outside > _MOST_OUTSIDE:
-            cautions.append(
-                ExtrapolationWarning(
-                    f"Up to {outside:.0%} of the new values of {column!r} lie outside those observed ({seen.min():.4g} "
-                    f"to {seen.max():.4g}). There the result rests on the functional form, not on data."
-                )
-            )
+        cautions = extrapolation(f"values of {column!r}", self.table.numbers(column), scenarios)
         levels = self._demand.level_at(population.points, column, scenarios)
-        return population.mean(levels) * self._demand.factor(), tuple(cautions)
+        return population.mean(levels) * self._demand.factor(), cautions
 
     def incremental_effect(
         self,

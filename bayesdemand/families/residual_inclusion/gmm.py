@@ -12,11 +12,11 @@ import scipy.special
 
 from bayesdemand.data.design import INTERCEPT, Design
 from bayesdemand.errors import DataError, EstimationError
-from bayesdemand.families.regression import Regression
+from bayesdemand.families.regression.equation import Regression
 from bayesdemand.graph import Graph, Rows, data
-from bayesdemand.inference.delta import linearise
-from bayesdemand.inference.optimise import SINGULAR, maximise, scaled_spectrum
-from bayesdemand.inference.result import normal_table
+from bayesdemand.inference.calculus.delta import linearise
+from bayesdemand.inference.fitting.optimise import SINGULAR, maximise, scaled_spectrum
+from bayesdemand.inference.results.result import normal_table
 
 
 @dataclass(frozen=True)

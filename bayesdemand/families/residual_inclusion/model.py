@@ -15,10 +15,10 @@ from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
-from bayesdemand.families.base import Priors, rebuild
-from bayesdemand.families.demand import Demand, Points
-from bayesdemand.families.price import Price
-from bayesdemand.families.regression import coefficients_of, dispersions_of
+from bayesdemand.families.base import Priors
+from bayesdemand.families.price.column import Price
+from bayesdemand.families.regression.demand import Demand, Points
+from bayesdemand.families.regression.equation import coefficients_of, dispersions_of
 from bayesdemand.families.residual_inclusion import covariances, simulation
 from bayesdemand.families.residual_inclusion.effects import Effects
 from bayesdemand.families.residual_inclusion.gmm import GMM, multiplicative_gmm
@@ -34,8 +34,8 @@ from bayesdemand.families.residual_inclusion.stages import (
 )
 from bayesdemand.families.residual_inclusion.strength import strength_table, weakness_warnings
 from bayesdemand.graph import Quantity
-from bayesdemand.inference.equations import Equations
-from bayesdemand.inference.fit import Fit, equations_of
+from bayesdemand.inference.fitting.equations import Equations
+from bayesdemand.inference.results.fit import Fit, optimum_of
 
 _EXPONENTIAL = [("exponential",), ("poisson",), ("gamma",)]
 
@@ -147,8 +147,7 @@ class ResidualInclusion(Effects):
             if not ignore_endogeneity
         ]
         self._add_outcome(retransformation)
-        for caution in [*cautions, *self._instruments.cautions]:
-            self.caution(caution)
+        self._caution(*cautions, *self._instruments.cautions)
 
     def _check_residual(self, residual: str | None, regressors: Sequence[Regressor]) -> None:
         check_option("residual", residual, [None, "raw", "generalised", "exact"])
@@ -236,7 +235,7 @@ class ResidualInclusion(Effects):
     def headline(self) -> list[Quantity]:
         return [*super().headline(), self.marginal_effects()]
 
-    def covariance_estimators(self) -> Mapping[str, Callable[[Equations], np.ndarray]]:
+    def _covariance_estimators(self) -> Mapping[str, Callable[[Equations], np.ndarray]]:
         firsts = [first.equations for first in self._firsts]
         return {
             "naive": partial(covariances.naive, regressions=self._equations),
@@ -254,9 +253,9 @@ class ResidualInclusion(Effects):
         the ``conditional`` rows are Sanderson and Windmeijer's (2016), from linear first stages.
         """
         self._require_residuals()
-        return strength_table(equations_of(self)[1], self._firsts, self._instruments)
+        return strength_table(optimum_of(self.graph)[1], self._firsts, self._instruments)
 
-    def tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+    def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
         if not self._firsts:
             return {}
         residuals = self.residual_coefficients()
@@ -268,7 +267,7 @@ class ResidualInclusion(Effects):
         )
         return {"Instrument strength": self.instrument_strength(), "Exogeneity": exogeneity}
 
-    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+    def _review(self, fit: Fit) -> list[BayesDemandWarning]:
         if not self._firsts:
             return []
         found, first = weakness_warnings(self.instrument_strength()), self._firsts[0]
@@ -305,11 +304,9 @@ class ResidualInclusion(Effects):
         keys = {key for block in blocks for key in (block.name, *(f"{block.name}:{label}" for label in block.labels))}
         keys -= {f"{each.name}:{first.control.label}" for each in self._outcome for first in self._firsts}
         priors = {key: prior for key, prior in (self.specification["priors"] or {}).items() if key in keys}
-        chosen = {**self.specification, "ignore_endogeneity": True, "priors": priors or None}
         cautions = [each for each in self.cautions if each not in self._instruments.cautions]
-        model = rebuild(type(self), chosen, self.table.frame, cautions, self.rows_given, self.constants)
-        assert isinstance(model, ResidualInclusion)
-        return model
+        changes = {"ignore_endogeneity": True, "priors": priors or None}
+        return self._variant(ResidualInclusion, changes, data=self.table.frame, cautions=cautions)
 
     def ignoring_endogeneity(
         self, covariance: Literal["robust", "naive", "classical"] = "robust", level: float = 0.95

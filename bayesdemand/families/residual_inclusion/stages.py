@@ -18,9 +18,9 @@ from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.data.formula import Formula
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_option
-from bayesdemand.families.demand import Demand, Points
-from bayesdemand.families.regression import Control, Regression
-from bayesdemand.families.two_part import AMOUNTS, LINKS, add_two_parts, check_amounts
+from bayesdemand.families.regression.demand import Demand, Points
+from bayesdemand.families.regression.equation import Control, Regression
+from bayesdemand.families.regression.two_parts import AMOUNTS, LINKS, add_two_parts, check_amounts
 from bayesdemand.graph import Graph, Outcome, data, log_ndtr, normal_logpdf
 
 Family = Literal["linear", "exponential", "poisson", "gamma", "logit", "probit", "two_part", "two-part"]

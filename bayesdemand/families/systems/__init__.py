@@ -1,1 +1,1 @@
-"""Demand systems, all on one share function."""
+"""Demand systems. Each model imports `core`; `unit_values` also builds on the likelihood in `latent`."""

@@ -1,0 +1,42 @@
+"""The arguments and labels that every family's quantities have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_number
+
+By = str | Sequence[str] | None
+Numbers = float | Sequence[float] | np.ndarray
+Cautions = tuple[BayesDemandWarning, ...]
+# Any rise takes the highest rows past the observed range; it matters once this share of rows is outside.
+_MOST_OUTSIDE = 0.25
+
+
+def number_list(name: str, values: Numbers) -> np.ndarray:
+    """One number or several, checked, as a vector."""
+    listed = [values] if np.ndim(values) == 0 else list(values)  # type: ignore[arg-type]
+    if not listed:
+        raise DataError(f"{name} is empty. Give at least one number.")
+    return np.array([check_number(name, value) for value in listed])
+
+
+def crossed(outer: pd.Index, inner: pd.Index) -> pd.Index:
+    """Every pair of labels. An outer index that only names a single quantity is left out."""
+    if list(outer.names) == ["quantity"] and len(outer) == 1:
+        return inner
+    return pd.concat([pd.Series(0, index=inner)] * len(outer), keys=outer, names=outer.names).index
+
+
+def extrapolation(what: str, seen: np.ndarray, scenarios: np.ndarray) -> Cautions:
+    """A warning if some row of `scenarios` lies largely outside the range of `seen`."""
+    low, high = seen.min(), seen.max()
+    outside = ((scenarios < low - 1e-9 * abs(low)) | (scenarios > high + 1e-9 * abs(high))).mean(axis=-1).max()
+    text = (
+        f"Up to {outside:.0%} of the new {what} (from {scenarios.min():.4g} to {scenarios.max():.4g}) lie outside "
+        f"those observed ({low:.4g} to {high:.4g}). There the result rests on the functional form, not on data."
+    )
+    return (ExtrapolationWarning(text),) if outside > _MOST_OUTSIDE else ()

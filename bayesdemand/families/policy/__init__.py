@@ -1,0 +1,1 @@
+"""Taxes and their revenue, for any model. Imports no family."""

@@ -1,0 +1,1 @@
+"""The price column, its error, and elasticities. Imports `regression` and `policy`, and no family."""

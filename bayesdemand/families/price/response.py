@@ -1,0 +1,281 @@
+"""Elasticities and tax revenue of a single-equation demand model, from its expected-demand graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.polynomial import chebyshev, polynomial
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.errors import DataError, check_number, check_option
+from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
+from bayesdemand.families.base import Model
+from bayesdemand.families.policy.revenue import PEAK_ROWS
+from bayesdemand.families.price.column import Price
+from bayesdemand.families.regression.demand import Demand, Population
+from bayesdemand.families.regression.responses import Binary
+from bayesdemand.graph import Quantity, data
+
+_MEANINGS = {
+    "absolute": "The percentage change in average demand when every price rises by 1% of the average price",
+    "proportional": "The percentage change in average demand when every price rises by 1%",
+    "manning": "Manning's formula, for comparison only: it is not the effect of any price change",
+}
+_MARGINS = {
+    "total": "",
+    "extensive": ", counting only changes in who buys",
+    "intensive": ", counting only changes in how much buyers buy",
+}
+_PEAK_NODES = 16
+# The most that the interpolant's last two Chebyshev terms may add to log demand.
+_PEAK_ROUGHNESS = 1e-3
+
+
+class PriceResponse(Model):
+    """The price quantities. A family sets `_demand`, `_price` and, if it has any, `_controls`."""
+
+    _demand: Demand
+    _price: Price | None
+    _controls: Sequence[TensorVariable] = ()
+
+    def _population(self, by: By = None) -> Population:
+        return Population(self.table, self.graph.rows, self._demand.columns, self._controls, by)
+
+    def _priced(self, by: By = None) -> tuple[Price, Population, np.ndarray]:
+        if self._price is None:
+            raise DataError("This quantity needs to know the price. Give the model price= or log_price=.")
+        population = self._population(by)
+        return self._price, population, self._price.levels(population.points.frame)
+
+    def elasticity(
+        self,
+        kind: Literal["absolute", "proportional", "manning"] = "absolute",
+        margin: Literal["total", "extensive", "intensive"] = "total",
+        by: By = None,
+    ) -> Quantity:
+        r"""The price elasticity of average demand, with :math:`m` a household's expected demand.
+
+        Parameters
+        ----------
+        kind
+            ``"absolute"``: every price rises by the same amount, as under a per-unit tax;
+            :math:`\overline{\partial m / \partial p} \; \bar p / \bar m`.
+            ``"proportional"``: every price rises by the same percentage;
+            :math:`\overline{\partial m / \partial \ln p} / \bar m`.
+            ``"manning"``: :math:`(1 - \bar\Lambda) b_1 + b_2`, with the slopes by log price. Not causal.
+        margin
+            The part due to who buys (``"extensive"``) or to how much (``"intensive"``). They add up.
+        by
+            Columns whose groups get one row each.
+        """
+        check_option("kind", kind, _MEANINGS)
+        check_option("margin", margin, _MARGINS)
+        price, population, prices = self._priced(by)
+        demand, points, mean = self._demand, population.points, population.mean
+        if len(demand.parts) == 1 and (kind == "manning" or margin != "total"):
+            raise DataError("Margins and Manning's formula need a two-part outcome. Use the default margin and kind.")
+        # The derivative of the price column by log price.
+        per_log = np.ones_like(prices) if price.logged else prices
+        if kind == "manning":
+            link = demand.parts[0][0].response
+            assert isinstance(link, Binary)
+            slopes = [mean(slope * data(per_log)) for slope in demand.predictor_slopes(points, price.column)]
+            margins = [link.log_slope_at(mean(demand.participation(points))) * slopes[0], slopes[1]]
+        else:
+            level, slopes = demand.slopes(points, price.column)
+            if kind == "proportional":
+                margins = [mean(slope * data(per_log)) / mean(level) for slope in slopes]
+            else:
+                per_unit = data(1 / prices if price.logged else np.ones_like(prices))
+                margins = [mean(slope * per_unit) * mean(prices) / mean(level) for slope in slopes]
+        value = sum(margins[1:], margins[0]) if margin == "total" else margins[margin == "intensive"]
+        details = [word for word in (kind, margin) if word not in ("absolute", "total")]
+        name = f"elasticity ({', '.join(details)})" if details else "elasticity"
+        return Quantity(self.graph, value, population.index(name), name, f"{_MEANINGS[kind]}{_MARGINS[margin]}.")
+
+    def _scenarios(
+        self, population: Population, scale: np.ndarray, shift: np.ndarray
+    ) -> tuple[TensorVariable, Cautions]:
+        """Mean demand (scenarios, groups) at ``scale * price + shift``, and any extrapolation warning."""
+        assert self._price is not None
+        price, points = self._price, population.points
+
+        def moved(frame: pd.DataFrame) -> np.ndarray:
+            return np.reshape(scale, (-1, 1)) * price.levels(frame) + np.reshape(shift, (-1, 1))
+
+        levels = self._demand.level_at(points, price.column, price.to_column(moved(points.frame)))
+        frame = self.table.frame
+        return population.mean(levels), extrapolation(f"prices in {price.column!r}", price.levels(frame), moved(frame))
+
+    def _finite_elasticity(self, name: str, increase: float | None, percent: float | None, by: By) -> Quantity:
+        if (increase is None) == (percent is None) or not (increase or percent):
+            raise DataError("Give one non-zero price change: increase= in money per unit, or percent=.")
+        shift = 0.0 if increase is None else check_number("increase", increase)
+        scale = 1.0 if percent is None else 1 + check_number("percent", percent, above=-100) / 100
+        _, population, prices = self._priced(by)
+        demands, cautions = self._scenarios(population, np.array([1.0, scale]), np.array([0.0, shift]))
+        old, new = population.mean(prices), population.mean(scale * prices + shift)
+        if name == "arc elasticity":
+            value = (demands[1] - demands[0]) / (demands[1] + demands[0]) * (new + old) / (new - old)
+        else:
+            value = (demands[1] / demands[0] - 1) / (new / old - 1)
+        change = f"{shift:g}" if percent is None else f"{percent:g}%"
+        base = "midpoints" if name == "arc elasticity" else "starting values"
+        meaning = f"The percentage change in demand per 1% of price, over a price change of {change}, from the {base}."
+        return Quantity(self.graph, value, population.index(name), name, meaning, cautions)
+
+    def arc_elasticity(self, increase: float | None = None, *, percent: float | None = None, by: By = None) -> Quantity:
+        r"""The elasticity over a finite price change, measured from the midpoints.
+
+        .. math:: \frac{\bar m_1 - \bar m_0}{\bar m_1 + \bar m_0} \Big/ \frac{\bar p_1 - \bar p_0}{\bar p_1 + \bar p_0}
+
+        Parameters
+        ----------
+        increase, percent
+            Every price rises by this amount, or by this percentage. Give one; negative values are cuts.
+        """
+        return self._finite_elasticity("arc elasticity", increase, percent, by)
+
+    def incremental_elasticity(
+        self, increase: float | None = None, *, percent: float | None = None, by: By = None
+    ) -> Quantity:
+        r"""As `arc_elasticity`, but from the start: :math:`(\bar m_1 / \bar m_0 - 1) / (\bar p_1 / \bar p_0 - 1)`."""
+        return self._finite_elasticity("incremental elasticity", increase, percent, by)
+
+    def demand(self, price: Numbers | None = None, *, by: By = None) -> Quantity:
+        """The demand curve: average demand if every row faced `price`; by default, over the observed range."""
+        _, population, prices = self._priced(by)
+        grid = np.linspace(prices.min(), prices.max(), 21) if price is None else number_list("price", price)
+        demands, cautions = self._scenarios(population, np.zeros(len(grid)), grid)
+        labels = crossed(population.index("demand"), pd.Index(grid, name="price"))
+        value = (demands * self._demand.factor()).T.ravel()
+        return Quantity(self.graph, value, labels, "demand", "Average demand if everyone faced this price.", cautions)
+
+    def _units_sold(self, now: TensorVariable, consumption: float | None) -> TensorVariable:
+        if consumption is None:
+            return now * self._demand.factor()
+        return data(check_number("consumption", consumption, above=0))
+
+    def tax_revenue(
+        self,
+        increase: Numbers,
+        *,
+        tax: float = 0.0,
+        pass_through: float = 1.0,
+        consumption: float | None = None,
+        by: By = None,
+    ) -> Quantity:
+        r"""The change in revenue from raising a per-unit tax, along the model's own demand curve.
+
+        .. math:: \Delta R = A \left[ (t + \delta) \, \bar m(p + \rho\delta) / \bar m(p) - t \right]
+
+        Parameters
+        ----------
+        increase, tax
+            :math:`\delta`, and the tax :math:`t` that prices already include, in the price's units.
+            A list of increases gives the revenue curve.
+        pass_through
+            :math:`\rho`, the share of the increase that reaches the price.
+        consumption
+            :math:`A`, the units now sold. By default, average demand, which gives revenue per row.
+        """
+        increases, tax = number_list("increase", increase), check_number("tax", tax)
+        if consumption is not None and by is not None:
+            raise DataError("consumption= is one total and cannot be split by group. Leave it out with by=.")
+        shifts = check_number("pass_through", pass_through, least=0) * np.append(0.0, increases)
+        _, population, _ = self._priced(by)
+        demands, cautions = self._scenarios(population, np.ones(1), shifts)
+        per_unit = data(tax + increases)[:, None] * demands[1:] / demands[0] - data(tax)
+        labels, size = population.index("revenue change"), f"{increases[0]:g} per unit"
+        if np.ndim(increase):
+            labels, size = crossed(labels, pd.Index(increases, name="increase")), "each size"
+        whose = "per row of the data" if consumption is None else f"for every {consumption:,.10g} units now sold"
+        change = f"a rise of {size} in a tax of {tax:g}" if tax else f"a new tax of {size}"
+        meaning = f"The revenue added by {change}, {whose}."
+        value = (per_unit * self._units_sold(demands[0], consumption)).T.ravel()
+        return Quantity(self.graph, value, labels, "revenue change", meaning, cautions)
+
+    def revenue_curve(
+        self,
+        up_to: float | None = None,
+        *,
+        tax: float = 0.0,
+        pass_through: float = 1.0,
+        consumption: float | None = None,
+        points: int = 21,
+    ) -> Quantity:
+        """`tax_revenue` at `points` even increases from zero to `up_to` (default: the average price)."""
+        if not 2 <= check_number("points", points) <= 1000:
+            raise DataError(f"points must be from 2 to 1,000, not {points}.")
+        increases = np.linspace(0, self._widest_increase(up_to), int(points)).round(12)
+        curve = self.tax_revenue(increases, tax=tax, pass_through=pass_through, consumption=consumption)
+        return curve.rename("revenue curve")
+
+    def _widest_increase(self, up_to: float | None) -> float:
+        if up_to is not None:
+            return check_number("up_to", up_to, above=0)
+        return float(np.average(self._priced()[0].levels(self.table.frame), weights=self.graph.rows.weights))
+
+    def revenue_peak(
+        self,
+        up_to: float | None = None,
+        *,
+        tax: float = 0.0,
+        pass_through: float = 1.0,
+        consumption: float | None = None,
+    ) -> Quantity:
+        """The top of `revenue_curve`: the `increase` that raises most, and the `revenue change` there.
+
+        Both are undefined when revenue is highest at an end of the range from zero to `up_to`, or when demand
+        bends too sharply within it for the peak to be located.
+        """
+        width, tax = self._widest_increase(up_to), check_number("tax", tax, least=0)
+        through, (_, population, prices) = check_number("pass_through", pass_through, above=0), self._priced()
+        # Log demand is smooth in the log of the lowest price, so a polynomial through Chebyshev points stands in
+        # for it. At x in [-1, 1] the increase is ``unit * expm1(growth * (x + 1))``.
+        lowest = max(prices.min(), 1e-3 * prices.std())
+        nodes, growth = chebyshev.chebpts2(_PEAK_NODES), np.log1p(through * width / lowest) / 2
+        demands, cautions = self._scenarios(population, np.ones(1), lowest * np.expm1(growth * (nodes + 1)))
+        logs = pt.log(demands[:, 0] / demands[0, 0])
+        fitted = np.linalg.inv(polynomial.polyvander(nodes, len(nodes) - 1))
+        series = [pt.dot(data(polynomial.polyder(fitted, order)), logs) for order in range(3)]
+        last_terms = pt.dot(data(np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1))[-2:]), logs)
+        unit, pace, current, grid = data(lowest / through), data(growth), data(tax), data(np.linspace(-1, 1, 2001))
+
+        def log_demand(x: TensorVariable, order: int = 0) -> TensorVariable:
+            return pt.dot(x[..., None] ** np.arange(_PEAK_NODES - order, dtype=float), series[order])
+
+        def increase(x: TensorVariable) -> TensorVariable:
+            return unit * pt.expm1(pace * (x + 1))
+
+        top = pt.argmax((current + increase(grid)) * pt.exp(log_demand(grid)))
+        inside = (top > 0) & (top < 2000) & (pt.abs(last_terms).sum() < _PEAK_ROUGHNESS)
+        x = disconnected_grad(pt.switch(inside, grid[top], 0.0))
+        # Newton's steps on the first-order condition also carry the peak's derivative by the parameters.
+        for _ in range(3):
+            rate = (current + increase(x)) / (pace * (unit + increase(x)))
+            x -= (1 + rate * log_demand(x, 1)) / ((1 - pace * rate) * log_demand(x, 1) + rate * log_demand(x, 2))
+            x = pt.switch(inside, x, 0.0)
+        best = increase(x)
+        gain = ((current + best) * pt.exp(log_demand(x)) - current) * self._units_sold(demands[0, 0], consumption)
+        return Quantity(
+            self.graph,
+            pt.switch(inside, pt.stack([best, gain]), np.nan),
+            PEAK_ROWS,
+            "revenue peak",
+            "The tax increase that raises most, and the revenue that it adds.",
+            cautions,
+            f"Revenue has no peak that can be located between increases of 0 and {width:.4g}. If revenue_curve is "
+            "highest at its end, raise up_to; if it bends sharply or falls to nothing, lower it.",
+        )
+
+    def headline(self) -> list[Quantity]:
+        if self._price is None:
+            return []
+        margins = ("total", "extensive", "intensive") if len(self._demand.parts) > 1 else ("total",)
+        return [*(self.elasticity(margin=margin) for margin in margins), self.demand()]  # type: ignore[arg-type]

@@ -1,0 +1,271 @@
+"""One equation of a model: coefficients on a design, a response, and the stages that fit them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.design import INTERCEPT, Columns, check_rank, dependent_terms
+from bayesdemand.errors import DataError, InferenceWarning, listing
+from bayesdemand.families.regression.responses import RESPONSES, Binary, Linear, Lognormal
+from bayesdemand.families.regression.totals import logit_total, normal_total
+from bayesdemand.graph import Graph, Likelihood, Quantity, Stage, data, index
+from bayesdemand.graph.graph import evaluation_of
+
+# The prior s.d. of a term's effect, in units of the outcome's scale, per s.d. of the part of the term
+# that the other terms do not explain.
+_PRIOR_SD = 2.5
+
+
+@dataclass(frozen=True)
+class Control:
+    """A regressor that depends on other parameters, such as a first-stage residual.
+
+    Attributes
+    ----------
+    values
+        Its symbolic value in each row of the equation: among buyers, for an amount.
+    scale
+        Its rough size, from the data.
+    term
+        What it adds to the predictor, given its coefficient in each row and its values.
+    """
+
+    label: str
+    values: TensorVariable
+    scale: float
+    term: Callable[[TensorVariable, TensorVariable], TensorVariable] = operator.mul
+
+
+def separating_terms(matrix: np.ndarray, terms: Sequence[str], positive: np.ndarray) -> list[str]:
+    """The terms that by themselves, beside an intercept, set the `positive` rows apart from the others."""
+    ones, zeros = (np.asfortranarray(matrix).T.compress(rows, axis=1) for rows in (positive, ~positive))
+    apart = (ones.min(axis=1) >= zeros.max(axis=1)) | (ones.max(axis=1) <= zeros.min(axis=1))
+    return [term for term, bad in zip(terms, apart, strict=True) if bad and term != INTERCEPT]
+
+
+class Regression:
+    """Add one equation to `graph`.
+
+    Parameters
+    ----------
+    y
+        The outcome in the rows `subset`, or in all rows.
+    family
+        A key of `RESPONSES`.
+    outcome, among
+        The outcome's name, and which rows `subset` holds (" among buyers"), for messages.
+    estimate
+        False adds the parameters only; the caller then writes the stages and the likelihood.
+
+    Attributes
+    ----------
+    eta
+        The linear predictor in the equation's rows.
+    stage
+        The stage that fits the coefficients.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        name: str,
+        design: Columns,
+        y: np.ndarray,
+        family: str,
+        *,
+        outcome: str,
+        subset: np.ndarray | None = None,
+        among: str = "",
+        controls: Sequence[Control] = (),
+        estimate: bool = True,
+    ) -> None:
+        self.graph, self.name, self.design, self.subset, self.outcome = graph, name, design, subset, outcome
+        self.family, self.controls = family, controls
+        if np.ptp(y) == 0:
+            raise DataError(f"Column {outcome!r} is constant{among}, so there is nothing to explain. Check the column.")
+        self.matrix = design.matrix if subset is None else design.matrix.T.take(subset, axis=1).T
+        gram = check_rank(self.matrix, design.terms, among)
+        self.response = RESPONSES[family](y)
+        if isinstance(self.response, Binary):
+            if INTERCEPT in design.terms and (terms := separating_terms(self.matrix, design.terms, y > 0)):
+                raise self._separated(terms)
+        else:
+            self._check_leverage(gram)
+        weights = graph.rows.weights if subset is None else graph.rows.weights[subset]
+        self._add_parameters((self.matrix.T * weights) @ self.matrix / weights.sum() if graph.rows.weighted else gram)
+        self.eta = self.predictor(self.matrix, [control.values for control in controls])
+        if estimate:
+            self._add_stages()
+
+    def _add_parameters(self, gram: np.ndarray) -> None:
+        design, response = self.design, self.response
+        self.terms = [*design.terms, *(control.label for control in self.controls)]
+        self._intercept = design.terms.index(INTERCEPT) if INTERCEPT in design.terms else None
+        labels, loc = list(self.terms), np.zeros(len(self.terms))
+        scale = response.unit / np.array([*design.scale, *(control.scale for control in self.controls)])
+        inverse, start = np.linalg.inv(gram), np.zeros(len(labels))
+        if self._intercept is None:
+            # Whatever stands in for the intercept has to carry the outcome's level.
+            start[: len(gram)] = np.linalg.lstsq(
+                self.matrix, np.full(len(self.matrix), response.level / response.unit)
+            )[0]
+        else:
+            labels[self._intercept], loc[self._intercept] = "Intercept at means", response.level
+        prior_sd = _PRIOR_SD * np.sqrt([*np.diag(inverse), *[4.0] * len(self.controls)])
+        self.block = self.graph.parameters(
+            self.name, labels, prior_sd=prior_sd, prior_mean=start, loc=loc, scale=scale, start=start
+        )
+        self._level, self._unit = data(loc.sum()), data(response.unit)
+        self.dispersion_block = self.log_dispersion = None
+        if response.dispersion is not None:
+            self.dispersion_block = self.graph.parameters(
+                f"{self.name}_dispersion",
+                [f"log_{response.dispersion}"],
+                prior_sd=_PRIOR_SD,
+                loc=response.log_dispersion,
+            )
+            self.log_dispersion = self.dispersion_block.value[0]
+
+    def _add_stages(self) -> None:
+        graph, response, eta = self.graph, self.response, self.eta
+        pearson, variance = response.pearson(eta), None
+        if pearson is not None:
+            total = (graph.rows.weight_of(self.subset) * pt.sqr(pearson)).sum()
+            variance = total / data(float(len(self.matrix) - len(self.terms)))
+        self.stage = graph.add_stage(
+            Stage(
+                self.name,
+                [self.block],
+                response.objective(eta),
+                self.subset,
+                expected=response.expected(eta, disconnected_grad(eta)),
+                expected_across=True,
+                dispersion=variance,
+                verify=self._verify,
+            )
+        )
+        loglik = self.stage.objective
+        if self.dispersion_block is not None:
+            loglik, solution = response.loglik(eta, self.log_dispersion), None
+            if isinstance(response, Linear):
+                solution = 0.5 * pt.log(graph.rows.average(pt.sqr(pearson), self.subset))[None]
+            graph.add_stage(
+                Stage(self.dispersion_block.name, [self.dispersion_block], loglik, self.subset, solution=solution)
+            )
+        likelihood = Likelihood(self.name, loglik, self.subset, working=response.working, total=self._total())
+        if self.family == "poisson":
+            # The Poisson's curvature grows with the outcome's unit, and with it its pull against the priors.
+            y = response.y.get_value(borrow=True)
+            residuals = y - self.matrix @ np.linalg.lstsq(self.matrix, y)[0]
+            likelihood = replace(likelihood, terms=loglik * data(y.mean() / residuals.var()), untempered=loglik)
+        graph.add_likelihood(likelihood)
+
+    def _total(self) -> TensorVariable | None:
+        """A quick form of the summed log-likelihood, where there is one."""
+        if self.controls or self.family not in ("logit", "linear", "lognormal"):
+            return None
+        weights = self.graph.rows.weights if self.subset is None else self.graph.rows.weights[self.subset]
+        y, level = self.response.y.get_value(borrow=True), float(self._level.get_value())
+        if self.family == "logit":
+            return logit_total(self.block.raw, level, self.matrix, y, weights)
+        total = normal_total(self._unit * self.block.raw, self.log_dispersion, self.matrix, y - level, weights)
+        return total - data(weights @ y) if self.family == "lognormal" else total
+
+    def predictor(self, matrix: np.ndarray, controls: Sequence[TensorVariable] = ()) -> TensorVariable:
+        """The linear predictor for rows of the standardised design, with their values of the controls."""
+        raw, size = self.block.raw, len(self.design.terms)
+        eta = index(data(matrix, by_column=True), raw[:size] if self.controls else raw)
+        for k, (control, values) in enumerate(zip(self.controls, controls, strict=True), start=size):
+            eta += control.term(index(data(np.full((len(matrix), 1), 1 / control.scale)), raw[k : k + 1]), values)
+        return self._level + (self._unit * eta if isinstance(self.response, Linear) else eta)
+
+    def change(self, positions: np.ndarray, columns: np.ndarray) -> TensorVariable:
+        """The change in the predictor when the terms at `positions` change by `columns`: (..., terms)."""
+        flat = data(columns.reshape(int(np.prod(columns.shape[:-1])), len(positions)))
+        return pt.reshape(
+            pt.dot(flat, self._unit * self.block.raw[data(positions)]), data(columns.shape[:-1]), ndim=columns.ndim - 1
+        )
+
+    def retransformation(self, method: str = "smearing") -> TensorVariable:
+        """The factor that takes ``response.mean`` to the outcome's mean: one, except for the lognormal."""
+        if not isinstance(self.response, Lognormal):
+            return pt.as_tensor(np.float64(1.0))
+        if method == "normal":
+            return pt.exp(0.5 * pt.sqr(self.dispersion()))
+        return self.graph.rows.average(pt.exp(self.response.residual(self.eta)), self.subset)
+
+    def dispersion(self) -> TensorVariable:
+        """The error s.d. or the gamma shape; one if the response has neither."""
+        return pt.as_tensor(np.float64(1.0)) if self.log_dispersion is None else pt.exp(self.log_dispersion)
+
+    def coefficients(self) -> Quantity:
+        """The coefficients in the user's units, with the centring undone."""
+        uncentre = np.eye(len(self.terms))
+        if self._intercept is not None:
+            uncentre[self._intercept, : len(self.design.terms)] -= self.design.centre
+        labels = pd.MultiIndex.from_product([[self.name], self.terms], names=["equation", "term"])
+        return Quantity(self.graph, pt.dot(data(uncentre), self.block.value), labels, "coefficients")
+
+    def _separated(self, terms: Sequence[str]) -> DataError:
+        return DataError(
+            f"Perfect separation: {listing(terms)} can tell for certain, in some rows, whether {self.outcome!r} is "
+            "zero, so no finite estimate exists. Drop the term, merge its category with another, or drop those rows."
+        )
+
+    def _check_leverage(self, gram: np.ndarray) -> None:
+        leverage = np.einsum("ij,ij->j", np.linalg.inv(gram) @ self.matrix.T, self.matrix.T) / len(self.matrix)
+        if leverage.max() > 0.99:
+            row = int(leverage.argmax())
+            pull = np.abs(np.linalg.solve(gram, self.matrix[row])) * [term != INTERCEPT for term in self.design.terms]
+            label = self.graph.rows.labels[row if self.subset is None else self.subset[row]]
+            self.graph.cautions.append(
+                InferenceWarning(
+                    f"Row {label} alone determines {self.design.terms[pull.argmax()]!r} in the {self.name} equation, "
+                    "so that term's robust standard error is far too small. Merge the category, or check the value."
+                )
+            )
+
+    def _verify(self, theta: np.ndarray, weights: np.ndarray) -> None:
+        present = (weights if self.subset is None else weights[self.subset]) > 0
+        if not present.all():
+            # A resample can miss a rare category altogether.
+            check_rank(self.matrix[present], self.design.terms)
+        if isinstance(self.response, Binary):
+            self.check_separation(theta, weights)
+
+    def check_separation(self, theta: np.ndarray, weights: np.ndarray) -> None:
+        """Under separation the rows that are still uncertain at the optimum cannot identify every term."""
+        assert isinstance(self.response, Binary)
+        uncertain = np.abs(evaluation_of(self.graph, self.eta)(theta)[0]) < self.response.certain
+        if uncertain.all():
+            return
+        rest = self.matrix[uncertain & ((weights if self.subset is None else weights[self.subset]) > 0)]
+        if len(rest) <= len(self.design.terms):
+            size = np.abs(theta[self.block.span])
+            involved = [term for term, each in zip(self.terms, size, strict=True) if each > 0.1 * size.max()]
+        else:
+            involved = dependent_terms(rest.T @ rest, self.design.terms)
+        if involved:
+            raise self._separated([term for term in involved if term != INTERCEPT] or involved)
+
+
+def coefficients_of(equations: Sequence[Regression]) -> Quantity:
+    return Quantity.stack([equation.coefficients() for equation in equations], "coefficients")
+
+
+def dispersions_of(equations: Sequence[Regression]) -> Quantity | None:
+    """Each equation's error s.d. or shape, indexed like the coefficients."""
+    having = [equation for equation in equations if equation.dispersion_block is not None]
+    if not having:
+        return None
+    pairs = [(f"{equation.name}_dispersion", equation.response.dispersion) for equation in having]
+    labels = pd.MultiIndex.from_tuples(pairs, names=["equation", "term"])
+    return Quantity(having[0].graph, pt.stack([equation.dispersion() for equation in having]), labels, "dispersion")

@@ -1,0 +1,63 @@
+"""The two equations of an outcome with zeros: whether it is positive, and how large it is if so."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.columns import require
+from bayesdemand.data.design import Design
+from bayesdemand.data.table import Table
+from bayesdemand.errors import DataError
+from bayesdemand.families.regression.equation import Control, Regression
+from bayesdemand.graph import Graph, Outcome
+
+LINKS, AMOUNTS = ("logit", "probit"), ("lognormal", "exponential", "gamma")
+
+
+def check_amounts(table: Table, name: str, y: np.ndarray) -> None:
+    """Refuse an outcome that is not zeros and positive amounts."""
+    require(table.frame, name, y >= 0, "is negative", "Amounts must be zero or more: correct or drop those rows.")
+    if not y.any():
+        raise DataError(f"Column {name!r} has no buyers: it is zero in every row. Check the column and the sample.")
+    if y.all():
+        remedy = (
+            table.lost_zeros or "Include the non-buyers as zeros (not as missing values), or use a one-part regression."
+        )
+        raise DataError(f"Column {name!r} has no zeros, so there is no participation to model. {remedy}")
+
+
+def add_two_parts(
+    graph: Graph,
+    y: np.ndarray,
+    designs: Sequence[Design],
+    families: Sequence[str],
+    *,
+    outcome: str,
+    names: Sequence[str] = ("participation", "amount"),
+    controls: Sequence[Control] = (),
+    among_buyers: Sequence[Control] = (),
+    estimate: bool = True,
+) -> tuple[Regression, Regression]:
+    """Add the participation and amount equations, and the outcome that they simulate together.
+
+    `among_buyers` holds the same `controls`, built on the buyers' rows: a stage's indices must have its own rows.
+    """
+    buyers = np.flatnonzero(y > 0)
+    part = functools.partial(Regression, graph, outcome=outcome, estimate=estimate)
+    bought = part(names[0], designs[0], (y > 0) * 1.0, families[0], controls=controls)
+    amount = part(
+        names[1], designs[1], y[buyers], families[1], subset=buyers, among=" among buyers", controls=among_buyers
+    )
+    if not estimate:
+        return bought, amount
+
+    def draw(rng: np.random.Generator, index: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return np.where(bought.response.draw(rng, index, dispersion), amount.response.draw(rng, eta, dispersion), 0.0)
+
+    everyone: TensorVariable = amount.predictor(designs[1].matrix, [each.values for each in controls])
+    graph.outcomes.append(Outcome(outcome, y, [bought.eta, everyone, amount.dispersion()], draw))
+    return bought, amount

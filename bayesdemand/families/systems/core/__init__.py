@@ -1,0 +1,1 @@
+"""What all systems share: inputs, the share function and elasticities. Imports no model."""

@@ -1,0 +1,139 @@
+"""Where a system's quantities are evaluated, and the derivatives of its shares there."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand import limits
+from bayesdemand.data.table import Table
+from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_number, check_option
+from bayesdemand.families.systems.core.points import Points
+from bayesdemand.graph import Rows, data
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Points, and the rule that reduces them to the cases of a table.
+
+    Attributes
+    ----------
+    average
+        Takes (points, ...) to (cases, ...).
+    cases
+        The labels of the cases; None if there is one, which needs no label.
+    fewest
+        The fewest points that any case averages over.
+    """
+
+    points: Points
+    average: Callable[[TensorVariable], TensorVariable]
+    cases: pd.Index | None
+    description: str
+    cautions: tuple[BayesDemandWarning, ...] = ()
+    fewest: int = 1
+
+    def index(self, levels: Mapping[str, Sequence[str]], name: str) -> pd.Index:
+        """The cases crossed with `levels`."""
+        if not levels:
+            return pd.Index([name], name="quantity") if self.cases is None else self.cases
+        outer = [()] if self.cases is None else self.cases.to_frame().itertuples(index=False, name=None)
+        rows = [(*case, *inner) for case in outer for inner in itertools.product(*levels.values())]
+        index = pd.MultiIndex.from_tuples(rows, names=[*([] if self.cases is None else self.cases.names), *levels])
+        return index if index.nlevels > 1 else index.get_level_values(0)
+
+
+def _group_means(rows: Rows, codes: np.ndarray, groups: int) -> Callable[[TensorVariable], TensorVariable]:
+    if groups * rows.size > limits.MAX_CELLS / 10:
+        raise DataError(f"by= makes {groups:,} groups, too many for {rows.size:,} rows. Group by something coarser.")
+    weights = data(codes == np.arange(groups)[:, None]) * rows.weight
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    return lambda values: rows.estimated(pt.tensordot(weights, values, 1))
+
+
+def beyond(points: Points, sample: Points, what: str) -> tuple[BayesDemandWarning, ...]:
+    """A warning if any of `points` lies outside the range of the sample."""
+    found = []
+    for field in ("log_prices", "log_expenditure", "demographics", "extras"):
+        given, seen = getattr(points, field), getattr(sample, field)
+        known = isinstance(given, np.ndarray) and isinstance(seen, np.ndarray)
+        if known and np.any((given < seen.min(axis=0) - 1e-9) | (given > seen.max(axis=0) + 1e-9)):
+            found.append(field.removeprefix("log_").replace("extras", "other variables"))
+    text = f"{what} has {' and '.join(found)} outside the sample's range. Check the units: they are the columns' own."
+    return (ExtrapolationWarning(text),) if found else ()
+
+
+def evaluation(
+    rows: Rows, table: Table, sample: Points, read: Callable[[pd.DataFrame], Evaluation], at: Any, by: Any
+) -> Evaluation:
+    """Interpret the arguments `at` and `by`. `read` turns a data frame into points."""
+    if isinstance(at, Mapping):
+        at = pd.DataFrame(itertools.product(*map(np.atleast_1d, at.values())), columns=list(at))
+        at = at.set_index(list(at), drop=False) if at.size else at
+    if isinstance(at, pd.DataFrame):
+        if by is not None or at.empty:
+            raise DataError("Given values in at= need at least one row, and do not combine with by=.")
+        cases = at.index.set_names([name or "row" for name in at.index.names]) if len(at) > 1 else None
+        return replace(read(at), cases=cases)
+    check_option("at", at if isinstance(at, str) else type(at).__name__, ["means", "average"])
+    codes, cases = (np.zeros(rows.size, dtype=int), None) if by is None else table.groups(by)
+    mean = _group_means(rows, codes, 1 if cases is None else len(cases))
+    if at == "average":
+        return Evaluation(sample, mean, cases, "averaged over households", fewest=int(np.bincount(codes).min()))
+    return Evaluation(sample.map(mean), lambda values: values, cases, "for a household at the means")
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Expected shares (points, goods), and their derivatives by log expenditure and by each log price."""
+
+    shares: TensorVariable
+    by_expenditure: TensorVariable
+    by_price: TensorVariable
+    identity: TensorVariable
+
+    @classmethod
+    def of(cls, expected: Callable[[Points], TensorVariable], points: Points, goods: int) -> Slopes:
+        """Copy each point once per good, so that one reverse pass differentiates every share."""
+        identity = data(np.eye(goods))
+        count = points.map(lambda values: values).log_expenditure.shape[0]
+        order = pt.arange(count * data(goods))
+        copies = points.map(lambda values: values[order // data(goods)])
+        # Fresh nodes, so that the derivative is partial even if one field is computed from another.
+        copies = replace(copies, log_prices=copies.log_prices.copy(), log_expenditure=copies.log_expenditure.copy())
+        own = (expected(copies) * identity[order % data(goods)]).sum(axis=1)
+        by_price, by_expenditure = pytensor.grad(own.sum(), [copies.log_prices, copies.log_expenditure])
+        shape = (count, data(goods))
+        return cls(own.reshape(shape), by_expenditure.reshape(shape), by_price.reshape((*shape, shape[1])), identity)
+
+    def uncompensated(self) -> TensorVariable:
+        """Each share times its Marshallian elasticities."""
+        return self.by_price - self.shares[:, :, None] * self.identity
+
+    def substitution(self) -> TensorVariable:
+        """The Slutsky matrix in shares: each share times its Hicksian elasticities."""
+        return self.uncompensated() + (self.shares + self.by_expenditure)[:, :, None] * self.shares[:, None, :]
+
+
+def price_rises(goods: Sequence[str], tax: Mapping[str, float], pass_through: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each good's tax rate, and the proportional rise in its price."""
+    if not isinstance(tax, Mapping) or not tax:
+        raise DataError(f"tax maps goods to ad valorem rates, such as {{{goods[0]!r}: 0.2}} for 20%.")
+    rate = np.zeros(len(goods))
+    for good, value in tax.items():
+        check_option("tax", good, goods)
+        rate[list(goods).index(good)] = check_number(f"The tax on {good!r}", value, above=-1)
+        if value > 5:
+            raise DataError(f"The tax on {good!r} is {value:g}, or {value:.0%}. Rates are fractions: 0.2 is 20%.")
+    rise = rate * check_number("pass_through", pass_through, least=0)
+    if rise.min() <= -1:
+        raise DataError("The subsidy, times pass_through, makes a price zero or negative.")
+    return rate, rise

@@ -1,0 +1,259 @@
+"""The columns of a demand system, checked and read."""
+
+from __future__ import annotations
+
+import os.path
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand import limits
+from bayesdemand.data.columns import finite_numbers, require, rows_text
+from bayesdemand.data.derived import combination_of, held_fixed_warnings
+from bayesdemand.data.design import Columns, check_rank
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
+from bayesdemand.families.systems.core.points import Points
+
+# Shares printed to two decimals can each be off by this much.
+_ROUNDING = 0.005
+# No price or budget has a log this large; a level given as a log often does.
+_LARGEST_LOG = 40.0
+
+
+def names(argument: str, given: Sequence[str] | str | None) -> list[str]:
+    """A list of distinct column names."""
+    if given is None:
+        return []
+    if not isinstance(given, str | list | tuple | pd.Index | np.ndarray):
+        raise DataError(f"{argument}= takes a list of column names, not {type(given).__name__}.")
+    listed = [given] if isinstance(given, str) else list(given)
+    if repeated := [name for k, name in enumerate(listed) if name in listed[:k]]:
+        raise DataError(f"{argument}= names {listing(repeated)} more than once. Name each column once.")
+    return listed
+
+
+def matrix(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
+    """The columns as finite floats: (rows, columns)."""
+    return np.column_stack([np.empty((len(frame), 0)), *(finite_numbers(frame, name) for name in columns)])
+
+
+def check_goods(goods: Sequence[str]) -> None:
+    if not 2 <= len(goods) <= limits.MAX_GOODS:
+        raise DataError(f"A demand system needs from 2 to {limits.MAX_GOODS} goods, not {len(goods)}.")
+
+
+def _stems(columns: Sequence[str]) -> list[str]:
+    """What tells each name from the others in its list: ``beef`` for ``w_beef`` among ``w_pork`` and ``w_fish``."""
+    words = [re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()) for name in columns]
+    shared = set.intersection(*map(set, words))
+    stems = ["".join(word.lstrip("0") for word in each if word not in shared) for each in words]
+    if shared:
+        return stems
+    start, end = (len(os.path.commonprefix(each)) for each in (stems, [stem[::-1] for stem in stems]))
+    return [stem[start : len(stem) - end] for stem in stems]
+
+
+def check_order(goods: Sequence[str], partners: Sequence[str], argument: str) -> list[BayesDemandWarning]:
+    """Warn if the names show that `partners`, which are matched to the goods by position, are in another order."""
+    own, other = _stems(goods), _stems(partners)
+    places = {k: other.index(stem) for k, stem in enumerate(own) if other.count(stem) == own.count(stem) == 1}
+    astray = [k for k, place in places.items() if place != k]
+    # Numbers that are all off by one only count from another start.
+    if not astray or sorted(places.values()) == list(places.values()) and all(own[k].isdigit() for k in astray):
+        return []
+    spare = iter(name for k, name in enumerate(partners) if k not in places.values())
+    ordered = [partners[places[k]] if k in places else next(spare) for k in range(len(goods))]
+    return [
+        DataWarning(
+            f"The goods and {argument}= seem to be in different orders. They are paired by position, so "
+            f"{goods[astray[0]]!r} gets {partners[astray[0]]!r} and the elasticities are wrong. "
+            f"Pass {argument}={ordered}."
+        )
+    ]
+
+
+def budget_shares(frame: pd.DataFrame, goods: Sequence[str], spending: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Shares that sum to one, and each row's total as it was given."""
+    values = matrix(frame, goods)
+    for name, column in zip(goods, values.T, strict=True):
+        require(frame, name, column >= 0, "is negative", "Correct or drop those rows; a refund is not a purchase.")
+    total = values.sum(axis=1)
+    if not total.all():
+        raise DataError(
+            f"Nothing is spent on {listing(goods)} in {rows_text(frame, total == 0)}, so there are no budget shares. "
+            "Drop those rows."
+        )
+    if not spending:
+        whole = 100.0 if abs(np.median(total) - 100) < 5 else 1.0
+        wrong = np.abs(total / whole - 1) > min(_ROUNDING * len(goods), 0.03) + 1e-9
+        if wrong.any():
+            raise DataError(
+                f"The shares {listing(goods)} do not sum to {'one' if whole == 1 else '100'} in "
+                f"{rows_text(frame, wrong)}: the first of these sums to {total[wrong][0]:.4g}. Include every good of "
+                "the budget, or pass amounts of money as spending=."
+            )
+    return values / total[:, None], total
+
+
+def check_bought(goods: Sequence[str], shares: np.ndarray) -> None:
+    """Refuse a good whose share never varies."""
+    for name, column in zip(goods, shares.T, strict=True):
+        if not column.any():
+            raise DataError(f"Nobody buys {name!r}: it is zero in every row. Leave it out, with its price.")
+    for name, column in zip(goods, shares.T, strict=True):
+        if np.ptp(column) < 1e-12:
+            raise DataError(f"The share of {name!r} is the same in every row, so there is nothing to explain.")
+
+
+def check_regressors(values: np.ndarray, terms: Sequence[str], among: str = "") -> None:
+    """Refuse constant or collinear columns, by name."""
+    design = Columns.with_intercept(values, terms)
+    check_rank(design.matrix, design.terms, among)
+
+
+def check_held_fixed(
+    frame: pd.DataFrame, held: Sequence[str], logs: np.ndarray, sources: Sequence[str]
+) -> list[BayesDemandWarning]:
+    """Refuse a `held` column that is computed from the `logs` of prices or expenditure, and warn of a likely one."""
+    for name in held:
+        if source := combination_of(finite_numbers(frame, name), logs, sources):
+            raise DataError(
+                f"Column {name!r} is computed from {listing(source)}, but elasticities and taxes would hold it "
+                f"fixed. Leave it out. In selection=, name {listing(source)} itself; in quality=, use a variable "
+                "from outside this budget, such as log income."
+            )
+    for name, values in zip(sources, logs.T, strict=True):
+        rows, remedy = frame[list(held)].assign(**{name: values}), "Leave it out, or fit each group by itself."
+        if found := held_fixed_warnings(rows, name, held, remedy, logged=True):
+            return found
+    return []
+
+
+def _logs(frame: pd.DataFrame, column: str, logged: bool, argument: str) -> np.ndarray:
+    values = finite_numbers(frame, column)
+    if logged:
+        remedy = f"If it holds levels, pass it as {argument}=."
+        require(frame, column, np.abs(values) < _LARGEST_LOG, "is too large to be a log", remedy)
+        return values
+    remedy = f"It must be positive: correct or drop those rows. If it holds logs, pass it as log_{argument}=."
+    require(frame, column, values > 0, "is zero or negative", remedy)
+    return np.log(values)
+
+
+def _one_of(first: str, second: str, one: object, other: object, needed: bool = True) -> None:
+    if one is not None and other is not None:
+        raise DataError(f"Give {first}= or {second}=, not both.")
+    if needed and one is None and other is None:
+        raise DataError(f"Give {first}= or {second}=.")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Which columns hold what. `expenditure` is None when it is the sum of the spending."""
+
+    goods: list[str]
+    prices: list[str]
+    expenditure: str | None
+    demographics: list[str]
+    extras: list[str]
+    spending: bool
+    logged_prices: bool
+    logged_expenditure: bool
+
+    @classmethod
+    def named(
+        cls,
+        shares: Sequence[str] | None,
+        spending: Sequence[str] | None,
+        prices: Sequence[str] | None,
+        log_prices: Sequence[str] | None,
+        expenditure: str | None,
+        log_expenditure: str | None,
+        demographics: Sequence[str] | None,
+    ) -> Inputs:
+        """Check a constructor's arguments against each other."""
+        _one_of("shares", "spending", shares, spending)
+        _one_of("prices", "log_prices", prices, log_prices)
+        _one_of("expenditure", "log_expenditure", expenditure, log_expenditure, needed=spending is None)
+        goods = names("shares", shares) + names("spending", spending)
+        priced = names("prices", prices) + names("log_prices", log_prices)
+        check_goods(goods)
+        if len(goods) != len(priced):
+            raise DataError(
+                f"There are {len(goods)} goods ({listing(goods)}) but {len(priced)} prices ({listing(priced)}). "
+                "Give one price per good, in the same order."
+            )
+        budget = log_expenditure if expenditure is None else expenditure
+        logged = (log_prices is not None, log_expenditure is not None)
+        inputs = cls(goods, priced, budget, names("demographics", demographics), [], spending is not None, *logged)
+        if twice := [name for k, name in enumerate(inputs.columns) if name in inputs.columns[:k]]:
+            raise DataError(f"Column {listing(twice)} is given two roles. Use each column once.")
+        return inputs
+
+    @property
+    def columns(self) -> list[str]:
+        budget = [] if self.expenditure is None else [self.expenditure]
+        return [*self.goods, *self.prices, *budget, *self.demographics, *self.extras]
+
+    @property
+    def regressors(self) -> list[str]:
+        """The names of the prices, the expenditure and the demographics."""
+        return [*self.prices, self.expenditure or "expenditure", *self.demographics]
+
+    def read(self, frame: pd.DataFrame, default: Points | None = None) -> Points:
+        """The rows of `frame`. Columns that it lacks take the values of the one-row `default`, if given."""
+
+        def block(columns: Sequence[str], field: str, read: object) -> np.ndarray:
+            parts: list[np.ndarray] = [np.empty((len(frame), 0))]
+            for k, name in enumerate(columns):
+                if default is not None and name not in frame:
+                    parts.append(np.full(len(frame), np.ravel(getattr(default, field))[k]))
+                elif isinstance(read, tuple):
+                    parts.append(_logs(frame, name, *read))
+                else:
+                    parts.append(finite_numbers(frame, name))
+            return np.column_stack(parts)
+
+        if default is None or all(name in frame for name in self.goods):
+            shares, total = budget_shares(frame, self.goods, self.spending)
+        else:
+            shares, total = np.repeat(default.shares, len(frame), axis=0), None
+        if self.expenditure is None and total is not None:
+            log_expenditure = np.log(total)
+        else:
+            budget = [self.expenditure or "expenditure"]
+            log_expenditure = block(budget, "log_expenditure", (self.logged_expenditure, "expenditure"))[:, 0]
+        return Points(
+            block(self.prices, "log_prices", (self.logged_prices, "prices")),
+            log_expenditure,
+            block(self.demographics, "demographics", None),
+            shares,
+            block(self.extras, "extras", None),
+        )
+
+    def sample(self, frame: pd.DataFrame) -> tuple[Points, list[BayesDemandWarning]]:
+        """The estimation sample, after the checks that only it needs, and warnings about it."""
+        points = self.read(frame)
+        cautions = check_order(self.goods, self.prices, "log_prices" if self.logged_prices else "prices")
+        check_bought(self.goods, points.shares)
+        regressors = np.column_stack([points.log_prices, points.log_expenditure, points.demographics])
+        # One price may be a numeraire; homogeneity needs only relative prices and real expenditure to vary.
+        fixed = np.flatnonzero(np.ptp(points.log_prices, axis=0) == 0)[:1]
+        check_regressors(np.delete(regressors, fixed, axis=1), np.delete(self.regressors, fixed).tolist())
+        moved, held = len(self.prices) + 1, [*self.demographics, *self.extras]
+        cautions += check_held_fixed(frame, held, regressors[:, :moved], self.regressors[:moved])
+        total = matrix(frame, self.goods).sum(axis=1)
+        if not self.spending and np.median(total) > 50:
+            cautions.append(DataWarning(f"The shares {listing(self.goods)} sum to 100, so they are read as percent."))
+        if self.spending and (apart := np.abs(np.log(total) - points.log_expenditure) > 0.03).any():
+            cautions.append(
+                DataWarning(
+                    f"Column {self.expenditure!r} differs from the sum of the spending in {rows_text(frame, apart)}. "
+                    "Shares are of that sum, and elasticities take the column to be the same budget. Leave it out "
+                    "to use the sum."
+                )
+            )
+        return points, cautions

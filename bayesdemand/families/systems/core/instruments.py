@@ -1,0 +1,86 @@
+"""The control function for endogenous expenditure (Blundell and Robin, 1999)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.design import Columns
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, WeakInstrumentWarning, listing
+from bayesdemand.families.regression.equation import Regression
+from bayesdemand.families.systems.core.inputs import Inputs, matrix
+from bayesdemand.families.systems.core.points import Points
+from bayesdemand.families.systems.core.shares import labelled
+from bayesdemand.graph import Graph, Quantity, data
+from bayesdemand.inference.results.fit import Fit
+
+# Staiger and Stock's rule of thumb for the first-stage F statistic.
+_WEAK = 10.0
+
+
+class FirstStage:
+    """Add the regression of log expenditure on log prices, demographics and the instruments to `graph`.
+
+    Attributes
+    ----------
+    residual
+        Symbolic, one per row of the sample.
+    """
+
+    def __init__(
+        self, graph: Graph, inputs: Inputs, frame: pd.DataFrame, sample: Points, instruments: Sequence[str]
+    ) -> None:
+        if inside := [name for name in instruments if name in inputs.columns and name not in inputs.extras]:
+            raise DataError(
+                f"The instrument {listing(inside)} is already in the share equations. An instrument must be left out "
+                "of them, as household income is."
+            )
+        self.instruments, self._varying = list(instruments), np.ptp(sample.log_prices, axis=0) > 0
+        self._others = [k for k, name in enumerate(inputs.extras) if name not in instruments]
+        terms = [*np.array(inputs.prices)[self._varying].tolist(), *inputs.demographics]
+        terms += [*(inputs.extras[k] for k in self._others), *instruments]
+        design, outcome = (
+            Columns.with_intercept(self._regressors(sample, frame), terms),
+            inputs.expenditure or "expenditure",
+        )
+        self._equation = Regression(graph, "first_stage", design, sample.log_expenditure, "linear", outcome=outcome)
+        self.residual = data(sample.log_expenditure) - self._equation.eta
+
+    def _regressors(self, points: Points, frame: pd.DataFrame) -> np.ndarray:
+        own = [points.log_prices[:, self._varying], points.demographics, points.extras[:, self._others]]
+        return np.hstack([*own, matrix(frame, self.instruments)])
+
+    def residual_at(self, points: Points, frame: pd.DataFrame) -> TensorVariable:
+        """The residual of other households, whose instruments are in `frame`."""
+        design, columns = self._equation.design, np.column_stack([np.ones(len(frame)), self._regressors(points, frame)])
+        return data(points.log_expenditure) - self._equation.predictor((columns - design.centre) / design.scale)
+
+    def unknown_residual(self) -> BayesDemandWarning:
+        return DataWarning(
+            f"Without {listing(self.instruments)} the residual of expenditure is taken as zero, so these figures are "
+            "for an average household that is given this budget, not for one that chose it. Add those columns to use "
+            "each row's own residual."
+        )
+
+    def coefficients(self) -> Quantity:
+        equation = self._equation
+        return labelled(equation.graph, "first_stage", equation.terms, equation.coefficients().expression)
+
+    def relevance(self) -> Quantity:
+        """The instruments' coefficients."""
+        return self.coefficients()[[("first_stage", name) for name in self.instruments]]
+
+    def review(self, fit: Fit) -> list[BayesDemandWarning]:
+        test = fit.wald(self.relevance())
+        if (strength := test.statistic / test.df) >= _WEAK:
+            return []
+        return [
+            WeakInstrumentWarning(
+                f"The instruments {listing(self.instruments)} barely move expenditure: the first-stage F is "
+                f"{strength:.1f}, below {_WEAK:g}. Expenditure elasticities and their intervals are unreliable. "
+                "Find a stronger instrument."
+            )
+        ]

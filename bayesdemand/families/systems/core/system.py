@@ -1,0 +1,359 @@
+"""What all demand systems share: their set-up, and quantities that derive from expected shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.columns import holds_numbers, require_columns
+from bayesdemand.data.table import Table
+from bayesdemand.errors import (
+    BayesDemandWarning,
+    DataError,
+    DataWarning,
+    InferenceWarning,
+    check_number,
+    check_option,
+    listing,
+    suggestion,
+)
+from bayesdemand.families.arguments import By, extrapolation
+from bayesdemand.families.base import Model, Priors
+from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation, price_rises
+from bayesdemand.families.systems.core.inputs import Inputs, names
+from bayesdemand.families.systems.core.instruments import FirstStage
+from bayesdemand.families.systems.core.points import Points, symbolic
+from bayesdemand.families.systems.core.shares import Form, ShareFunction
+from bayesdemand.graph import Quantity, data
+from bayesdemand.inference.calculus.coefficient_map import CoefficientMap
+from bayesdemand.inference.results.fit import Fit
+
+At: TypeAlias = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
+_NO_SHARE = "The predicted share is not positive there, or 1 + rho'z is not. Evaluate nearer to the data."
+# Below this fraction of its mean, Ray's scale lets a few households drive rho.
+_SMALL_SCALE = 0.02
+
+
+class DemandSystem(Model):
+    """The base of the demand systems. A family adds its stages, and may override `expected_shares`.
+
+    Attributes
+    ----------
+    goods
+        The goods, named by their columns.
+    share_function
+        The latent shares and their parameters.
+    """
+
+    goods: list[str]
+    _inputs: Inputs
+    _households: Points
+    share_function: ShareFunction
+    _first_stage: FirstStage | None = None
+    _share_function_class: type[ShareFunction] = ShareFunction
+
+    def _set_up(
+        self,
+        data: pd.DataFrame,
+        inputs: Inputs,
+        instruments: Sequence[str] | None,
+        priors: Priors | None,
+        **sample: Any,
+    ) -> None:
+        """Read the sample and add the first stage, if any. `sample` is passed to `Table`."""
+        excluded = names("instruments", instruments)
+        Model.__init__(self, Table(data, [*inputs.columns, *excluded], purchases=inputs.goods, **sample), priors)
+        self._inputs, self.goods = inputs, inputs.goods
+        self._households, cautions = inputs.sample(self.table.frame)
+        self._caution(*cautions)
+        if excluded:
+            self._first_stage = FirstStage(self.graph, inputs, self.table.frame, self._households, excluded)
+            self._households = replace(self._households, control=self._first_stage.residual)
+
+    def _add_share_function(self, form: Form, sample: Points | None = None) -> Any:
+        """`sample` sets the centre and the scales, if the households' own log prices cannot."""
+        sample, controlled = sample or self._households, self._first_stage is not None
+        if not form.homogeneity and not np.ptp(sample.log_prices, axis=0).all():
+            raise DataError("One price is constant, so homogeneity cannot be relaxed. Pass homogeneity=True.")
+        self.share_function = self._share_function_class(
+            self.graph, self.goods, self._inputs.demographics, sample, form, controlled
+        )
+        return self.share_function
+
+    def _start_from(self, start: Mapping[str, float] | None) -> None:
+        """Move the optimiser's start to the coefficients in `start`, whose keys are ``"parameter:label"``."""
+        if start is None:
+            return
+        coefficients = self.coefficients()
+        labels = [":".join(row) for row in coefficients.index]
+        if not isinstance(start, Mapping) or not start:
+            raise DataError(f"start= maps coefficients to values, such as {{{labels[0]!r}: 0.3}}.")
+        for label in start:
+            check_option("start", label, labels)
+        target = np.array([check_number(f"start[{label!r}]", value) for label, value in start.items()])
+        chosen = coefficients.expression[data([labels.index(label) for label in start])]
+        self.graph.restart_at(CoefficientMap(self.graph, [chosen]).inverse(self.graph.stacked("start"), target))
+
+    def _expected_shares(self, points: Points) -> TensorVariable:
+        """The expected observed shares: (rows, goods). Row i may depend on row i of `points` only."""
+        return self.share_function(points)
+
+    def _points_in(self, frame: pd.DataFrame, complete: bool = False) -> Evaluation:
+        """The rows of a user's frame. Unless it must be `complete`, absent columns are at the sample means."""
+        inputs, weights = self._inputs, self.graph.rows.weights / self.graph.rows.size
+        given = [good for good in self.goods if good in frame]
+        absent = [name for name in inputs.regressors if name not in frame]
+        if inputs.expenditure is None and given == self.goods:
+            absent = [name for name in absent if name != "expenditure"]
+        if not complete and 0 < len(given) < len(self.goods):
+            raise DataError(f"at= gives {listing(given)} but not the other goods. Give all of them, or none.")
+        if complete:
+            own = self.share_function.form.index in ("stone", "tornqvist")
+            # As in estimation, the sum of the spending is the budget, whatever other columns are called.
+            own |= inputs.expenditure is None and (given == self.goods or "expenditure" not in frame)
+            require_columns(frame, [name for name in inputs.columns if own or name not in self.goods])
+            frame = frame if own else frame.drop(columns=self.goods, errors="ignore")
+        elif absent and (unknown := [name for name in frame if name not in self._variables()]):
+            raise DataError(
+                f"at= has {listing(unknown)}, which the model does not use, and lacks {listing(absent)}, which would "
+                f"be at the means.{suggestion(unknown[0], absent)} Rename or drop those columns. The model's "
+                f"variables are {listing(inputs.regressors, 30)}."
+            )
+        fields = vars(replace(self._households, control=None)).values()
+        points = inputs.read(frame, Points(*(None if each is None else (weights @ each)[None] for each in fields)))
+        cautions = [*beyond(points, self._households, "The new data" if complete else "at=")]
+        cautions += self._ignored_budget(frame, points)
+        description, first = "at the given values", self._first_stage
+        if first is not None and all(name in frame for name in first.instruments):
+            points = replace(points, control=first.residual_at(points, frame))
+        elif first is not None:
+            description += ", with the residual of expenditure at zero"
+            if not absent or any(name in frame for name in first.instruments):
+                cautions.append(first.unknown_residual())
+        return Evaluation(points, lambda values: values, None, description, tuple(cautions))
+
+    def _variables(self) -> list[str]:
+        instruments = self._first_stage.instruments if self._first_stage else []
+        return list(dict.fromkeys([*self._inputs.regressors, *self._inputs.columns, *instruments]))
+
+    def _ignored_budget(self, frame: pd.DataFrame, points: Points) -> list[BayesDemandWarning]:
+        """A warning if a column ``expenditure`` is meant as the budget, and the sum of the spending overrules it."""
+
+        def differs(rows: pd.DataFrame, log_budgets: np.ndarray) -> bool:
+            if "expenditure" not in rows or not holds_numbers(rows["expenditure"]):
+                return False
+            return not np.allclose(rows["expenditure"].to_numpy(float, na_value=np.nan), np.exp(log_budgets), rtol=1e-3)
+
+        something_else = "expenditure" in self.table.columns or differs(
+            self.table.frame, self._households.log_expenditure
+        )
+        if self._inputs.expenditure or something_else or not differs(frame, points.log_expenditure):
+            return []
+        return [
+            DataWarning(
+                f"Column 'expenditure' differs from the sum of {listing(self.goods)}, and that sum is the budget used. "
+                "To set the budget, drop the columns of spending or scale them."
+            )
+        ]
+
+    def _evaluation(self, at: At, by: By = None) -> Evaluation:
+        """Where a quantity is evaluated, and how its rows are averaged."""
+        for name in at if isinstance(at, Mapping) else ():
+            check_option("at", name, self._variables())
+        return evaluation(self.graph.rows, self.table, self._households, self._points_in, at, by)
+
+    def _slopes(self, where: Evaluation) -> Slopes:
+        return Slopes.of(self._expected_shares, where.points, len(self.goods))
+
+    def _quantity(self, where: Evaluation, values: TensorVariable, name: str, meaning: str, *levels: str) -> Quantity:
+        index = where.index(dict.fromkeys(levels, self.goods), name)
+        meaning = f"{meaning}, {where.description}."
+        return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, _NO_SHARE)
+
+    def expenditure_elasticities(self, at: At = "means", *, by: By = None) -> Quantity:
+        r"""The elasticity of each good's quantity to the budget: :math:`1 + (\partial w_i / \partial \ln x) / w_i`.
+
+        Parameters
+        ----------
+        at
+            ``"means"``: a household with the mean log prices, log expenditure and demographics.
+            ``"average"``: the households' own elasticities, weighted by their predicted shares of the good.
+            A data frame or mapping: given values, in the units of the model's columns, with the rest at their means.
+        by
+            Columns to group by, for ``"means"`` and ``"average"``.
+        """
+        where = self._evaluation(at, by)
+        slopes = self._slopes(where)
+        values = 1 + where.average(slopes.by_expenditure) / _positive(where.average(slopes.shares))
+        meaning = "The percent change in each good's quantity when the budget for these goods rises by 1%"
+        return self._quantity(where, values, "expenditure elasticities", meaning, "good")
+
+    def price_elasticities(self, compensated: bool = False, at: At = "means", *, by: By = None) -> Quantity:
+        r"""The elasticity of each good's quantity to each price, indexed by (good, price).
+
+        Parameters
+        ----------
+        compensated
+            False holds the budget fixed. True adds :math:`e_i w_j`, by Slutsky's equation.
+        at, by
+            As in `expenditure_elasticities`.
+        """
+        check_option("compensated", compensated, [True, False])
+        where = self._evaluation(at, by)
+        slopes = self._slopes(where)
+        change = where.average(slopes.substitution() if compensated else slopes.uncompensated())
+        values = change / _positive(where.average(slopes.shares))[:, :, None]
+        held = "real income" if compensated else "the budget for these goods"
+        meaning = f"The percent change in a good's quantity when a price rises by 1% and {held} is held fixed"
+        name = f"{'compensated' if compensated else 'uncompensated'} price elasticities"
+        return self._quantity(where, values, name, meaning, "good", "price")
+
+    def own_price_elasticities(self, compensated: bool = False, at: At = "means", *, by: By = None) -> Quantity:
+        """The diagonal of `price_elasticities`."""
+        whole = self.price_elasticities(compensated, at, by=by)
+        own = np.flatnonzero(whole.index.get_level_values(-2) == whole.index.get_level_values(-1))
+        return replace(
+            whole,
+            expression=whole.expression[data(own)],
+            index=whole.index[own].droplevel(-1),
+            name=whole.name.replace("price", "own-price"),
+            meaning=whole.meaning.replace("a price", "its own price"),
+        )
+
+    def predicted_shares(self, at: At = "means", *, by: By = None) -> Quantity:
+        """The expected budget shares. `at` and `by` are as in `expenditure_elasticities`."""
+        where = self._evaluation(at, by)
+        shares = where.average(self._expected_shares(where.points))
+        return self._quantity(where, shares, "predicted shares", "Each good's expected share of the budget", "good")
+
+    def _under_tax(
+        self, tax: Mapping[str, float], at: At, by: By, pass_through: float
+    ) -> tuple[Evaluation, np.ndarray, np.ndarray]:
+        """The evaluation, with a warning if the tax takes prices past the data, the rates and the price rises."""
+        where, (rate, rise) = self._evaluation(at, by), price_rises(self.goods, tax, pass_through)
+        seen = self.share_function.observed_log_prices
+        # A model of unit values has no price columns, and its points hold relative prices.
+        given = self._inputs.prices and isinstance(where.points.log_prices, np.ndarray)
+        moved = np.exp(where.points.log_prices if given else seen) * (1 + rise)
+        for k in np.flatnonzero(rise):
+            cautions = extrapolation(f"prices of {self.goods[k]!r}", np.exp(seen[:, k]), moved[:, k])
+            where = replace(where, cautions=where.cautions + cautions)
+        return where, rate, rise
+
+    def _taxed(self, where: Evaluation, rise: np.ndarray) -> Points:
+        return replace(where.points, log_prices=symbolic(where.points.log_prices) + data(np.log1p(rise)))
+
+    def _spending(self, points: Points) -> TensorVariable:
+        return self._expected_shares(points) * pt.exp(symbolic(points.log_expenditure))[:, None]
+
+    def tax_quantity_change(
+        self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
+    ) -> Quantity:
+        """The proportional change in every good's quantity under a tax, with the budget held fixed.
+
+        The change is the model's own, not an extrapolated elasticity. Quantities are added over households at
+        their prices before the tax.
+
+        Parameters
+        ----------
+        tax
+            The ad valorem rate on each taxed good: ``{"soda": 0.2}`` is 20%. A subsidy is negative.
+        at, by
+            As in `expenditure_elasticities`.
+        pass_through
+            The fraction of the tax that reaches the price: it rises by ``pass_through * rate``.
+        """
+        where, _, rise = self._under_tax(tax, at, by, pass_through)
+        after = where.average(self._spending(self._taxed(where, rise))) / data(1 + rise)
+        change = _positive(after) / _positive(where.average(self._spending(where.points))) - 1
+        meaning = f"The proportional change in each good's quantity (-0.1 is a fall of 10%) under {tax_text(tax)}"
+        return self._quantity(where, change, "change in quantity", meaning, "good")
+
+    def tax_revenue(
+        self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
+    ) -> Quantity:
+        """The revenue per household, in the units of expenditure: ``rate / (1 + rate)`` of the spending after the tax.
+
+        The arguments are those of `tax_quantity_change`.
+        """
+        where, rate, rise = self._under_tax(tax, at, by, pass_through)
+        taxed = np.flatnonzero(rate)
+        spending = where.average(self._spending(self._taxed(where, rise)))[:, data(taxed)]
+        revenue = pt.dot(_positive(spending), data((rate / (1 + rate))[taxed]))
+        meaning = f"The revenue per household from {tax_text(tax)}, in the units of expenditure"
+        return self._quantity(where, revenue, "tax revenue", meaning)
+
+    def prediction(self, data: pd.DataFrame) -> Quantity:
+        where = self._points_in(data, complete=True)
+        shares, cautions = self._expected_shares(where.points), where.cautions
+        rows = pd.MultiIndex.from_product([data.index.to_flat_index(), self.goods], names=[data.index.name, "good"])
+        return Quantity(self.graph, shares.ravel(), rows, "predicted shares", cautions=cautions, if_undefined=_NO_SHARE)
+
+    def _fitted(self) -> TensorVariable:
+        return self._expected_shares(self._households)
+
+    def coefficients(self) -> Quantity:
+        parts = [self.share_function.coefficients(), *([self._first_stage.coefficients()] if self._first_stage else [])]
+        return Quantity.stack(parts, "coefficients")
+
+    def headline(self) -> list[Quantity]:
+        return [self.expenditure_elasticities(), self.price_elasticities()]
+
+    def describe(self) -> dict[str, str]:
+        facts = {"Goods": ", ".join(self.goods), **self.share_function.describe()}
+        if self._first_stage:
+            facts["Instruments"] = ", ".join(self._first_stage.instruments)
+        return {**facts, **super().describe()}
+
+    def hypotheses(self) -> dict[str, Quantity]:
+        """What each summary tests, as quantities that are zero under the hypothesis."""
+        function, found = self.share_function, {}
+        free = len(self.goods) - 1
+        if not function.form.homogeneity:
+            found["homogeneity"] = function.gamma.sum(axis=1)[:free]
+        if not function.form.symmetry:
+            name = "symmetry" if function.form.homogeneity else "symmetry and homogeneity"
+            size = free + (not function.form.homogeneity)
+            if size > 1:
+                found[name] = (function.gamma - function.gamma.T)[tuple(map(data, np.tril_indices(size, -1)))]
+        if function.lambda_ is not None:
+            found["no quadratic term"] = function.lambda_
+        if function.kappa is not None:
+            found["exogenous expenditure"] = function.kappa
+        sizes = [len(value) for value in self.graph.function(list(found.values()))(self.graph.stacked("start"))]
+        tested = {
+            name: Quantity(self.graph, value, pd.RangeIndex(size), name)
+            for (name, value), size in zip(found.items(), sizes, strict=True)
+        }
+        return tested | ({"irrelevant instruments": self._first_stage.relevance()} if self._first_stage else {})
+
+    def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        rows = {name: asdict(fit.wald(quantity)) for name, quantity in self.hypotheses().items()}
+        return {"Wald tests": pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")} if rows else {}
+
+    def _review(self, fit: Fit) -> list[BayesDemandWarning]:
+        found = self._first_stage.review(fit) if self._first_stage else []
+        if self.share_function.scaled:
+            scale = self.graph.function([self.share_function.household_scale(self._households)])(fit.theta)[0]
+            if scale.min() < _SMALL_SCALE * scale.mean():
+                found.append(
+                    InferenceWarning(
+                        f"Ray's scale 1 + rho'z falls to {scale.min():.2g}, against a mean of {scale.mean():.2g}: a "
+                        "few households decide rho, and its errors are unreliable. Use demographic_form='translate'."
+                    )
+                )
+        return found
+
+
+def _positive(values: TensorVariable) -> TensorVariable:
+    return pt.switch(values > 0, values, np.nan)
+
+
+def tax_text(tax: Mapping[str, float]) -> str:
+    return "a tax of " + ", ".join(f"{100 * rate:g}% on {good}" for good, rate in tax.items())

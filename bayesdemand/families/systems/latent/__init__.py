@@ -1,0 +1,1 @@
+"""The likelihood of censored latent shares, and `CensoredAIDS`. Imports `core`."""

@@ -1,0 +1,103 @@
+"""The almost ideal demand system with censored latent shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import pandas as pd
+
+from bayesdemand.families.base import Priors
+from bayesdemand.families.systems.core.covariance import ErrorCovariance, covariance_rows
+from bayesdemand.families.systems.core.inputs import Inputs
+from bayesdemand.families.systems.core.shares import DemographicForm, Form, PriceIndex
+from bayesdemand.families.systems.latent.simulation import chosen_truth
+from bayesdemand.families.systems.latent.start import check_buyers
+from bayesdemand.families.systems.latent.system import LatentSystem, check_simulation, with_last_good
+from bayesdemand.graph import Quantity
+
+
+class CensoredAIDS(LatentSystem):
+    r"""Shares with zeros: :math:`S_i = \max(S^*_i, 0) / \sum_j \max(S^*_j, 0)`, with an AIDS for normal :math:`S^*`.
+
+    A household that buys k goods has the likelihood :math:`\int_{z \le 0} t^{k-1} \phi(S^*(z)) \, dz`, where z holds
+    the latent shares of the other goods and :math:`t = 1 - \sum z`. The fit simulates the integral, and the
+    posterior is exact. Coefficients describe the latent shares; all other quantities describe the observed ones.
+
+    Parameters
+    ----------
+    points
+        The quasi-random points per household in the fit; those with unusually many zeros get up to 16 times as
+        many. Every summary reports the simulation error.
+    seed
+        Fixes those points.
+
+    The other parameters are those of `AIDS`. Scaled and quadratic systems try several starts, keep the best
+    optimum, and warn if the starts disagree.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        shares: Sequence[str] | None = None,
+        spending: Sequence[str] | None = None,
+        prices: Sequence[str] | None = None,
+        log_prices: Sequence[str] | None = None,
+        expenditure: str | None = None,
+        log_expenditure: str | None = None,
+        demographics: Sequence[str] | None = None,
+        demographic_form: DemographicForm = "translate",
+        quadratic: bool = False,
+        index: PriceIndex = "translog",
+        alpha0: float | None = None,
+        homogeneity: bool = True,
+        symmetry: bool = True,
+        instruments: Sequence[str] | None = None,
+        start: Mapping[str, float] | None = None,
+        points: int = 32,
+        seed: int = 0,
+        weights: str | None = None,
+        cluster: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        priors: Priors | None = None,
+    ) -> None:
+        check_simulation(points, seed)
+        form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
+        inputs = Inputs.named(shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
+        self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
+        sample = self._households
+        self._caution(*check_buyers(self.goods, sample.shares, sample.demographics, inputs.demographics))
+        function = self._add_share_function(form)
+        self._start_from(start)
+        self._errors = ErrorCovariance(self.graph, self.goods[:-1], function.start_covariance)
+        self._errors.scale_priors(function.blocks_in_shares)
+        self._latent_covariance = with_last_good(self._errors.matrix, len(self.goods))
+        self._add_likelihood(function(sample), self._latent_covariance, [*function.blocks, self._errors.block])
+
+    def auxiliary(self) -> Quantity:
+        return covariance_rows(self.graph, "sigma", self.goods, self._latent_covariance)
+
+    @staticmethod
+    def simulate(
+        n: int = 2000,
+        *,
+        goods: int | None = None,
+        noise: float = 1.0,
+        design: Literal["simple", "paper"] = "simple",
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Simulated shares ``w1..``, prices ``p1..``, ``expenditure`` and the demographics ``size`` and ``urban``.
+
+        The true index is ``"laspeyres"``, and the parameters are ``latent_simulation.simple_truth(goods, noise)``.
+
+        Parameters
+        ----------
+        goods
+            Four by default.
+        noise
+            Scales the errors. One gives about a fifth of zeros.
+        design
+            ``"paper"`` has the nine goods and nine demographics of ``latent_simulation.paper_truth()`` instead.
+        """
+        return chosen_truth(design, goods, noise).shares(n, seed)

@@ -1,0 +1,1 @@
+"""The compiled GHK weight and its gradients. Imports `graph` alone."""

@@ -1,0 +1,260 @@
+"""What the systems with censored latent shares have in common: the likelihood, its checks and the quantities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_count, check_option
+from bayesdemand.families.arguments import By
+from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes
+from bayesdemand.families.systems.core.points import Points
+from bayesdemand.families.systems.core.system import At, DemandSystem
+from bayesdemand.families.systems.latent import checks as latent_checks
+from bayesdemand.families.systems.latent import effects as latent_effects
+from bayesdemand.families.systems.latent.density import MOST_POINTS, ShareDensity
+from bayesdemand.families.systems.latent.expectation import (
+    POINTS_IN_AVERAGES,
+    POINTS_PER_PREDICTION,
+    expected_shares,
+    observed_shares,
+    points_for_slopes,
+    share_response,
+)
+from bayesdemand.families.systems.latent.start import LatentShareFunction
+from bayesdemand.graph import Block, Likelihood, Outcome, Quantity, Stage, data, ndtr
+from bayesdemand.graph.contract import SamplerDefaults
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+
+# The fit's simulation error earns a warning above this many standard errors.
+_TOLERATED_SHIFT = 0.2
+_MANY_LATENTS = 2000
+
+
+def check_simulation(points: int, seed: int) -> None:
+    check_count("points", points, 4, MOST_POINTS)
+    check_count("seed", seed, 0, 2**63 - 1)
+
+
+def with_last_good(covariance: TensorVariable, goods: int) -> TensorVariable:
+    """Extend the covariance of all shares but the last, which adding-up implies."""
+    closing = data(np.vstack([np.eye(goods - 1), -np.ones(goods - 1)]))
+    return pt.dot(pt.dot(closing, covariance), closing.T)
+
+
+def _draw(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    errors = rng.standard_normal((len(mean), len(covariance) - 1)) @ np.linalg.cholesky(covariance[:-1, :-1]).T
+    return observed_shares(mean + np.column_stack([errors, -errors.sum(axis=1)]))
+
+
+class LatentSystem(DemandSystem):
+    """A system whose observed shares are the rescaled positive parts of normal latent shares."""
+
+    sampler_defaults = SamplerDefaults(draws=1000, tune=150, chains=2)
+    # (goods, goods): the covariance of the latent shares about their mean.
+    _latent_covariance: TensorVariable
+    share_function: LatentShareFunction
+    _share_function_class = LatentShareFunction
+
+    def _add_likelihood(
+        self,
+        mean: TensorVariable,
+        covariance: TensorVariable,
+        blocks: Sequence[Block],
+        companions: np.ndarray | None = None,
+    ) -> None:
+        """Add the stage, the likelihood and the outcome. The first three arguments cover the companions too."""
+        graph, function, shares = self.graph, self.share_function, self._households.shares
+        points, seed, count = self.specification["points"], self.specification["seed"], len(self.goods)
+        density = ShareDensity(shares, companions, graph.rows.weights)
+        self._simulated = density.latents > 0
+        self._terms = density.simulated(mean, covariance, points, [seed, 0], self._households)
+        self._finer = density.simulated(mean, covariance, 4 * points, [seed, 1], self._households)
+        starts = function.other_starts(blocks)
+        self._stage = graph.add_stage(Stage("shares", blocks, self._terms, starts=starts))
+
+        given = None
+        if not graph.rows.weighted:
+            normals = graph.latent("ghk_normals", density.latents)
+            given, labels = density.given(mean, covariance, normals), {"row": range(len(shares)), "good": self.goods}
+            graph.recorded["latent_share"] = (density.latent_shares(mean, covariance, normals), labels)
+        if density.latents > _MANY_LATENTS:
+            # Such a posterior is close to normal, and these depths take a trajectory about half way round it.
+            # Longer ones cost more, and mix the tails worse.
+            depth = 4 if density.latents < 5 * _MANY_LATENTS else 5
+            self.sampler_defaults = replace(self.sampler_defaults, tune=80, max_depth=depth)
+        own = function.form.index in ("stone", "tornqvist")
+        working = "a price index that uses the household's own shares" if own else None
+        graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working))
+        moments = [mean[:, : data(count)], covariance[: data(count), : data(count)]]
+        graph.outcomes.append(Outcome("shares", shares, moments, _draw, self.goods))
+
+    def _at_prices_paid(self, points: Points) -> Points:
+        """The points with the log prices that enter the share function."""
+        return points
+
+    def _latent_mean(self, points: Points) -> TensorVariable:
+        """The expected latent shares: (rows, goods)."""
+        return self.share_function(self._at_prices_paid(points))
+
+    def _expected_shares(self, points: Points) -> TensorVariable:
+        # The whole sample is only ever evaluated to be averaged.
+        least = POINTS_IN_AVERAGES if points.shares is self._households.shares else POINTS_PER_PREDICTION
+        return expected_shares(self._latent_mean(points), self._latent_covariance, least)
+
+    def _slopes(self, where: Evaluation) -> Slopes:
+        # By the chain rule, so that all goods see the same simulated households and the slopes add up exactly.
+        latent = Slopes.of(self._latent_mean, where.points, len(self.goods))
+        least = points_for_slopes(len(self.goods), where.fewest)
+        shares, respond = share_response(latent.shares, self._latent_covariance, least)
+        by_expenditure = respond(latent.by_expenditure[:, :, None])[:, :, 0]
+        return replace(latent, shares=shares, by_expenditure=by_expenditure, by_price=respond(latent.by_price))
+
+    def price_elasticities(
+        self,
+        compensated: bool = False,
+        at: At = "means",
+        *,
+        by: By = None,
+        hold: Literal["expenditure", "real_expenditure"] = "expenditure",
+    ) -> Quantity:
+        """The elasticity of each good's quantity to each price, indexed by (good, price).
+
+        Parameters
+        ----------
+        compensated
+            False holds the budget fixed. True adds :math:`e_i w_j`, by Slutsky's equation.
+        at, by
+            As in `expenditure_elasticities`.
+        hold
+            ``"real_expenditure"`` keeps the price index in the shares from moving, as Dong, Kaiser and Myrland
+            (2003) do. Each good's elasticities then sum to -1, against homogeneity.
+        """
+        check_option("hold", hold, ["expenditure", "real_expenditure"])
+        if hold == "expenditure":
+            return super().price_elasticities(compensated, at, by=by)
+        if compensated:
+            raise DataError("hold='real_expenditure' is a variant of the uncompensated elasticities only.")
+        where = self._evaluation(at, by)
+        slopes, paid = self._slopes(where), self._at_prices_paid(where.points).map(lambda values: values.copy())
+        by_price = pytensor.grad(self.share_function.log_real_expenditure(paid).sum(), paid.log_prices)
+        change = where.average(slopes.uncompensated() - slopes.by_expenditure[:, :, None] * by_price[:, None, :])
+        meaning = "The percent change in a good's quantity when a price rises by 1% and the price index does not"
+        values, name = change / where.average(slopes.shares)[:, :, None], "price elasticities at a fixed price index"
+        return self._quantity(where, values, name, meaning, "good", "price")
+
+    def purchase_probabilities(self, at: At = "average", *, by: By = None) -> Quantity:
+        """The chance of buying each good. `at` and `by` are as in `expenditure_elasticities`."""
+        where = self._evaluation(at, by)
+        chance = where.average(ndtr(self._latent_mean(where.points) / pt.sqrt(pt.diagonal(self._latent_covariance))))
+        return self._quantity(where, chance, "purchase probabilities", "The chance of buying each good", "good")
+
+    def demographic_effects(
+        self,
+        kind: Literal["total", "direct", "quality"] = "total",
+        at: At = "means",
+        *,
+        measure: Literal["share", "spending", "quantity"] = "share",
+        by: By = None,
+    ) -> Quantity:
+        """The effect of each household characteristic on each good, indexed by (variable, good).
+
+        For a 0/1 variable this is the change from 0 to 1. For any other it is the derivative, so that a
+        proportional effect of a logged variable is an elasticity.
+
+        Parameters
+        ----------
+        kind
+            ``"direct"`` holds unit values fixed, and ``"total"`` lets them respond; with given prices the two are
+            the same. ``"quality"`` is the proportional change in the unit value itself.
+        measure
+            The change in the expected budget share, or the proportional change in spending or in quantity.
+        at, by
+            As in `expenditure_elasticities`.
+        """
+        check_option("kind", kind, ["total", "direct", "quality"])
+        check_option("measure", measure, ["share", "spending", "quantity"])
+        where, inputs = self._evaluation(at, by), self._inputs
+        variables = [*inputs.demographics, *([] if kind == "direct" else inputs.extras)]
+        if not variables:
+            raise DataError("The model has no demographics. Name some with demographics=.")
+        sample = np.hstack([self._households.demographics, self._households.extras])[:, : len(variables)]
+        binary, quality = np.asarray(np.isin(sample, (0, 1)).all(axis=0)), self._quality_slopes()
+        if kind == "quality":
+            if quality is None:
+                raise DataError("Prices are given in this model, so quality does not respond. Use bd.UnitValueAIDS.")
+            one = where.average(pt.ones_like(where.points.map(lambda values: values).log_expenditure))
+            values = one[:, None, None] * latent_effects.quality_effects(quality, binary)
+            meaning = "The proportional change in each good's unit value"
+        else:
+            mean: Callable[[Points], TensorVariable] = self._latent_mean
+            least = points_for_slopes(len(self.goods), where.fewest)
+            if kind == "direct":
+                where, mean, quality = (
+                    replace(where, points=self._at_prices_paid(where.points)),
+                    self.share_function,
+                    None,
+                )
+            values = latent_effects.share_effects(
+                mean, self._latent_covariance, where, least, len(self.goods), binary, measure, quality
+            )
+            what = "change in each good's expected share" if measure == "share" else f"proportional change in {measure}"
+            meaning = f"The {what}" + ", with unit values held fixed," * (kind == "direct")
+        meaning += f" per unit of a variable (from 0 to 1 for a 0/1 variable), {where.description}."
+        name = "quality effects" if kind == "quality" else f"{kind} effects on {measure}"
+        index = where.index({"variable": variables, "good": self.goods}, name)
+        return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, latent_effects.UNDEFINED)
+
+    def _quality_slopes(self) -> TensorVariable | None:
+        """(variables, goods): the slopes of the log unit values, if the model explains them."""
+        return None
+
+    def zero_rate_check(self, posterior: Posterior, draws: int = 400, *, seed: int | None = None) -> pd.DataFrame:
+        """Compare each good's share of households that buy none with the posterior predictive distribution.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By good: `observed`, the `predicted` mean, the 95% range `conf_low` to `conf_high` of simulated
+            samples, and the two-sided `p_value`. Rates use the sampling weights; the range ignores clusters.
+        """
+        if not isinstance(posterior, Posterior) or posterior.model.graph.identity() != self.graph.identity():
+            raise DataError("zero_rate_check needs this model's posterior, from model.sample().")
+        return latent_checks.predictive_zero_rates(posterior, draws, seed)
+
+    def _simulation_error(self, fit: Fit) -> pd.DataFrame:
+        table = latent_checks.simulation_error(self.graph, self._stage, self._finer, fit=fit)
+        return table.set_axis(pd.Index([self.specification["points"]], name="points")).copy()
+
+    def headline(self) -> list[Quantity]:
+        return [*super().headline(), self.purchase_probabilities("average")]
+
+    def describe(self) -> dict[str, str]:
+        simulated = f"simulated in the fit with {self.specification['points']} GHK points per household"
+        likelihood = simulated if self._simulated else "exact, since no household has two zeros"
+        return {**super().describe(), "Zeros": f"{np.mean(self._households.shares == 0):.1%}", "Likelihood": likelihood}
+
+    def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        tables = {**super()._tests(fit), "Zero rates": latent_checks.fitted_zero_rates(fit)}
+        return tables | ({"Simulation error": self._simulation_error(fit)} if self._simulated else {})
+
+    def _review(self, fit: Fit) -> list[BayesDemandWarning]:
+        found = super()._review(fit)
+        if self._simulated and fit.converged:
+            shift, points = self._simulation_error(fit)["largest_shift_in_se"].iloc[0], self.specification["points"]
+            if shift > _TOLERATED_SHIFT:
+                found.append(
+                    InferenceWarning(
+                        f"Simulation error moves the fit by up to {shift:.2f} standard errors at points={points}. "
+                        f"Pass points={min(4 * points, MOST_POINTS)}."
+                    )
+                )
+        return found

@@ -1,0 +1,1 @@
+"""`AIDS` and `TwoStepAIDS`, fitted by least squares. Imports `core`."""

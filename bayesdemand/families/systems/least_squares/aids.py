@@ -1,0 +1,190 @@
+"""The almost ideal demand system and its quadratic extension."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning
+from bayesdemand.families.arguments import By
+from bayesdemand.families.base import Priors
+from bayesdemand.families.systems.core.inputs import Inputs
+from bayesdemand.families.systems.core.points import symbolic
+from bayesdemand.families.systems.core.shares import DemographicForm, Form, PriceIndex
+from bayesdemand.families.systems.core.system import At, DemandSystem, tax_text
+from bayesdemand.families.systems.least_squares.estimator import LeastSquares, Search
+from bayesdemand.families.systems.least_squares.simulation import simulate_aids
+from bayesdemand.graph import Outcome, Quantity, data
+from bayesdemand.inference.results.fit import Fit
+
+_MANY_ZEROS = 0.05
+
+
+class AIDS(DemandSystem):
+    r"""Budget shares :math:`w_i = \alpha_i + \sum_j \gamma_{ij} \ln p_j + \beta_i D + \lambda_i D^2 / b(p) + u_i`.
+
+    D is log expenditure less the log of a price index. The fit is iterated feasible generalised nonlinear least
+    squares, which is maximum likelihood for normal errors and does not depend on the order of the goods.
+
+    Parameters
+    ----------
+    data
+        One row per household.
+    shares, spending
+        Each good's column of budget shares, or of money spent. These columns name the goods.
+    prices, log_prices
+        Each good's price, in the same order.
+    expenditure, log_expenditure
+        Total spending on these goods. With `spending`, the default is its sum.
+    demographics
+        Numeric columns.
+    demographic_form
+        ``"translate"`` shifts alpha. ``"scale"`` is Ray's (1983) scaling, as in Stata's ``quaids``.
+    quadratic
+        Add the term in :math:`D^2` (QUAIDS).
+    index
+        The model's own ``"translog"`` index, or a linear approximation to it.
+    alpha0
+        The constant of the log price index. The default is the weighted median of log real expenditure, or zero
+        in the linear approximation, where alpha absorbs it.
+    homogeneity, symmetry
+        False relaxes the restriction, and the summary then tests it.
+    instruments
+        Columns that move expenditure but not the shares, such as log income.
+    search
+        Scaled and quadratic systems can have several optima. ``"best"`` reports the highest that several starts
+        find. ``"check"`` reports the one reached from the first start, and warns if others end elsewhere.
+        ``"none"`` tries no other start. ``"auto"`` is ``"best"``, or ``"check"`` if you give `start`.
+    start
+        Coefficients to start from, labelled as in the table of coefficients: ``{"rho:nkids": -0.1, ...}``.
+    weights, cluster
+        Columns of sampling weights and of clusters.
+    missing
+        Drop incomplete rows with a warning, or raise an error.
+    priors
+        Overrides of ``model.priors``.
+    """
+
+    simulate = staticmethod(simulate_aids)
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        shares: Sequence[str] | None = None,
+        spending: Sequence[str] | None = None,
+        prices: Sequence[str] | None = None,
+        log_prices: Sequence[str] | None = None,
+        expenditure: str | None = None,
+        log_expenditure: str | None = None,
+        demographics: Sequence[str] | None = None,
+        demographic_form: DemographicForm = "translate",
+        quadratic: bool = False,
+        index: PriceIndex = "translog",
+        alpha0: float | None = None,
+        homogeneity: bool = True,
+        symmetry: bool = True,
+        instruments: Sequence[str] | None = None,
+        search: Search = "auto",
+        start: Mapping[str, float] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        priors: Priors | None = None,
+    ) -> None:
+        form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
+        inputs = Inputs.named(shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
+        self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
+        function, observed = self._add_share_function(form), self._households.shares
+        self._warn_of_zeros()
+        fitted = function(self._households)
+        self._errors = LeastSquares(
+            function,
+            function.blocks,
+            observed,
+            fitted,
+            method="ifgnls",
+            singular=True,
+            search=search,
+            started=start is not None,
+            working="least squares",
+        )
+        assert self._errors.covariance is not None
+        self._start_from(start)
+        self.graph.outcomes.append(
+            Outcome("shares", observed, [fitted, self._errors.covariance.whitener], _draw, self.goods)
+        )
+
+    def _warn_of_zeros(self) -> None:
+        zeros = zip(self.goods, np.mean(self._households.shares == 0, axis=0), strict=True)
+        if many := [f"{good!r} ({rate:.0%})" for good, rate in zeros if rate > _MANY_ZEROS]:
+            self._caution(
+                DataWarning(
+                    f"Many shares are zero: {', '.join(many)}. AIDS ignores this censoring, which biases the "
+                    "elasticities. Use bd.CensoredAIDS or bd.TwoStepAIDS."
+                )
+            )
+
+    def auxiliary(self) -> Quantity:
+        return self._errors.auxiliary()
+
+    def _review(self, fit: Fit) -> list[BayesDemandWarning]:
+        return [*super()._review(fit), *self._errors.review(fit)]
+
+    def compensating_variation(
+        self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
+    ) -> Quantity:
+        r"""The extra budget per household that would leave it as well off as before a tax.
+
+        It inverts the indirect utility :math:`\ln V = [b(p) / D + \sum_j \lambda_j \ln p_j]^{-1}` exactly. The
+        arguments are those of `tax_quantity_change`.
+        """
+        function = self.share_function
+        if function.form.index != "translog" or not function.form.symmetry:
+            raise DataError(
+                "The compensating variation needs a utility function, which the system has only with "
+                "index='translog' and symmetry=True."
+            )
+        where, _, rise = self._under_tax(tax, at, by, pass_through)
+        before, after, shift = where.points, self._taxed(where, rise), data(np.log1p(rise))
+        real = function.log_real_expenditure(before)
+        utility = real * pt.exp(-function.log_b(before))
+        if function.lambda_ is not None:
+            utility = utility / (1 - utility * (function.lambda_ * shift).sum())
+        log_ratio = utility * pt.exp(function.log_b(after)) - function.log_real_expenditure(after)
+        if function.kappa is not None and before.control is not None:
+            log_ratio += before.control * (function.kappa * shift).sum()
+        variation = where.average(pt.exp(symbolic(before.log_expenditure)) * pt.expm1(log_ratio))
+        meaning = f"The extra budget per household that would make up for {tax_text(tax)}"
+        return self._quantity(where, variation, "compensating variation", meaning)
+
+    def slutsky_eigenvalue(self, at: At = "means", *, by: By = None) -> Quantity:
+        """The largest eigenvalue of the Slutsky matrix, apart from the zero that adding-up imposes.
+
+        Negativity holds where it is below zero, so ``posterior.probability(model.slutsky_eigenvalue() < 0)`` is
+        the posterior probability of negativity. `at` and `by` are as in `expenditure_elasticities`.
+        """
+        where, count = self._evaluation(at, by), len(self.goods)
+        basis = data(np.linalg.svd(np.ones((1, count)))[2][1:])
+        matrices = pt.matmul(pt.matmul(basis, where.average(self._slopes(where).substitution())), basis.T)
+        matrices = 0.5 * (matrices + matrices.swapaxes(1, 2))
+        # An eigenvalue's derivative does not involve that of its eigenvector.
+        vectors = pt.vectorize(lambda matrix: pt.linalg.eigh(matrix)[1][:, -1], "(m,m)->(m)")
+        top = disconnected_grad(vectors(pt.switch(pt.isnan(matrices), 0.0, matrices)))
+        largest = (top[:, :, None] * matrices * top[:, None, :]).sum(axis=(1, 2))
+        meaning = "The largest eigenvalue of the Slutsky matrix, which is negative if demand obeys theory"
+        return self._quantity(where, largest, "largest Slutsky eigenvalue", meaning)
+
+    def slutsky_negativity(self, at: At = "means", *, by: By = None) -> Quantity:
+        """The event that the Slutsky matrix is negative semidefinite. Its posterior mean is its probability."""
+        return (self.slutsky_eigenvalue(at, by=by) < 0).rename("Slutsky negativity")
+
+
+def _draw(rng: np.random.Generator, fitted: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    errors = np.linalg.solve(whitener, rng.standard_normal((len(whitener), len(fitted)))).T
+    return fitted + np.column_stack([errors, -errors.sum(axis=1)])

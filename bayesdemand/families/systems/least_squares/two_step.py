@@ -1,0 +1,206 @@
+"""A demand system corrected for zero purchases in two steps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import scipy.special
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
+from bayesdemand.families.arguments import By
+from bayesdemand.families.base import Priors
+from bayesdemand.families.systems.core.inputs import Inputs, names
+from bayesdemand.families.systems.core.points import Points, linear, ones
+from bayesdemand.families.systems.core.shares import PRIOR_SD, SHARE_UNIT, DemographicForm, Form, PriceIndex, labelled
+from bayesdemand.families.systems.core.system import At, DemandSystem
+from bayesdemand.families.systems.least_squares.estimator import LeastSquares, Search
+from bayesdemand.families.systems.least_squares.selection import Probits
+from bayesdemand.families.systems.least_squares.simulation import simulate_two_step
+from bayesdemand.graph import Outcome, Quantity, data, ndtr, normal_pdf
+from bayesdemand.inference.fitting.stages import settle
+from bayesdemand.inference.results.fit import Fit
+
+# Past this condition number of the residuals' correlations, GLS is mostly fitting their sum.
+_ILL_CONDITIONED = 100.0
+
+
+class TwoStepAIDS(DemandSystem):
+    r"""Shonkwiler and Yen's (1999) system :math:`E[w_i] = \Phi_i w_i^* + \delta_i \phi_i`.
+
+    A probit for each good gives :math:`\Phi_i` and :math:`\phi_i`, and :math:`w_i^*` is the share of `AIDS` with
+    alpha, beta and lambda free. Standard errors and elasticities include the probits. Arguments that are not
+    listed here are those of `AIDS`.
+
+    Parameters
+    ----------
+    selection
+        The probits' variables; by default the prices, the expenditure and the demographics. Prices and expenditure
+        enter as logs, and any other numeric column may be named. The sum of `spending` is called ``"expenditure"``.
+    method
+        ``"nls"`` weights all equations alike. ``"fgnls"`` and ``"ifgnls"`` (Stata's default) weight them by the
+        inverse covariance of the residuals, which is nearly singular because observed shares sum to one.
+    stata_compatible
+        Pass the predicted probability, not the index, to :math:`\Phi` and :math:`\phi`, as Stata's ``quaidsce``
+        does. Use it only to reproduce published coefficients.
+    """
+
+    simulate = staticmethod(simulate_two_step)
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        *,
+        shares: Sequence[str] | None = None,
+        spending: Sequence[str] | None = None,
+        prices: Sequence[str] | None = None,
+        log_prices: Sequence[str] | None = None,
+        expenditure: str | None = None,
+        log_expenditure: str | None = None,
+        demographics: Sequence[str] | None = None,
+        demographic_form: DemographicForm = "translate",
+        quadratic: bool = False,
+        index: PriceIndex = "translog",
+        alpha0: float | None = None,
+        homogeneity: bool = True,
+        symmetry: bool = True,
+        instruments: Sequence[str] | None = None,
+        selection: Sequence[str] | None = None,
+        method: Literal["nls", "fgnls", "ifgnls"] = "nls",
+        stata_compatible: bool = False,
+        search: Search = "auto",
+        start: Mapping[str, float] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        priors: Priors | None = None,
+    ) -> None:
+        check_option("method", method, ["nls", "fgnls", "ifgnls"])
+        check_option("stata_compatible", stata_compatible, [True, False])
+        form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry, adding_up=False)
+        inputs = Inputs.named(shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
+        chosen = None if selection is None else _checked_selection(names("selection", selection), inputs)
+        inputs = replace(inputs, extras=[name for name in chosen or () if name not in inputs.regressors])
+        self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
+        if self.table.lost_zeros and self._households.shares.all():
+            raise DataError(f"No zero share is left. {self.table.lost_zeros}")
+        self._method, self._stata = method, stata_compatible
+        self._probits = probits = Probits(self.graph, inputs, self._households, chosen)
+        first_step = self._first_step()
+        function, observed = self._add_share_function(form), self._households.shares
+        self._delta = self.graph.parameters("delta", probits.goods, prior_sd=PRIOR_SD, scale=SHARE_UNIT)
+        fitted = self._expected(self._households, *self._corrections(probits.sample_index))
+        self._errors = LeastSquares(
+            function,
+            [*function.blocks, self._delta],
+            observed,
+            fitted,
+            method=method,
+            singular=False,
+            search=search,
+            started=start is not None,
+            working="two-step censoring",
+            sampled=self._expected(*first_step),
+        )
+        self._start_from(start)
+        self.graph.outcomes.append(Outcome("shares", observed, [fitted, probits.sample_index], self._draw, self.goods))
+
+    def _all_goods(self, values: TensorVariable, otherwise: float) -> TensorVariable:
+        """Spread the columns of the goods with a probit over all goods."""
+        placement = np.eye(len(self.goods))[self._probits.positions]
+        if len(placement) == len(self.goods):
+            return values
+        return pt.dot(values, data(placement)) + data(otherwise * (1 - placement.sum(axis=0)))
+
+    def _corrections(self, index: TensorVariable) -> list[TensorVariable]:
+        """Phi for all goods, and phi for those with a probit."""
+        index = ndtr(index) if self._stata else index
+        return [self._all_goods(ndtr(index), 1.0), normal_pdf(index)]
+
+    def _expected(self, points: Points, chance: TensorVariable, density: TensorVariable) -> TensorVariable:
+        correction = linear(ones(points.log_expenditure), self._delta.value[None, :]) * density
+        return chance * self.share_function(points) + self._all_goods(correction, 0.0)
+
+    def _first_step(self) -> tuple[Points, TensorVariable, TensorVariable]:
+        """The households, Phi and phi at the first step's estimates, for the sampled likelihood of the shares.
+
+        That likelihood is only a working one. Left free to pull on the probits, it moves them many standard errors
+        on real data. The sandwich adjustment restores the probits' part in the posterior's spread.
+        """
+        points, corrections = self._households, self._corrections(self._probits.sample_index)
+        theta = settle(self.graph)
+        if points.control is not None:
+            points = replace(points, control=self.graph.function([points.control])(theta)[0])
+        chance, density = self.graph.function(corrections)(theta)
+        return points, data(chance), data(density)
+
+    def _expected_shares(self, points: Points) -> TensorVariable:
+        return self._expected(points, *self._corrections(self._probits.index(points)))
+
+    def _draw(self, rng: np.random.Generator, fitted: np.ndarray, index: np.ndarray) -> np.ndarray:
+        # The model fixes only the chance of buying and the mean; a buyer's share scatters as in the sample.
+        chance, observed = np.ones_like(fitted), self._households.shares
+        chance[:, self._probits.positions] = scipy.special.ndtr(index)
+        ratios = [rng.choice(column[column > 0] / column[column > 0].mean(), len(fitted)) for column in observed.T]
+        among_buyers = np.maximum(fitted, 1e-12) / np.maximum(chance, 1e-12) * np.column_stack(ratios)
+        return np.where(rng.random(fitted.shape) < chance, among_buyers, 0.0)
+
+    def purchase_probabilities(self, at: At = "average", *, by: By = None) -> Quantity:
+        """Each good's chance of being bought. `at` and `by` are as in `expenditure_elasticities`."""
+        where = self._evaluation(at, by)
+        chance = where.average(self._all_goods(ndtr(self._probits.index(where.points)), 1.0))
+        return self._quantity(where, chance, "purchase probabilities", "Each good's chance of being bought", "good")
+
+    def coefficients(self) -> Quantity:
+        delta = labelled(self.graph, "delta", self._probits.goods, self._delta.value)
+        first = [self._first_stage.coefficients()] if self._first_stage else []
+        return Quantity.stack(
+            [self.share_function.coefficients(), delta, self._probits.coefficients(), *first], "coefficients"
+        )
+
+    def auxiliary(self) -> Quantity:
+        return self._errors.auxiliary()
+
+    def describe(self) -> dict[str, str]:
+        zeros = zip(self.goods, np.mean(self._households.shares == 0, axis=0), strict=True)
+        return {
+            "Method": self._method.upper() + (", with Stata's first step" if self._stata else ""),
+            **super().describe(),
+            "Zeros": ", ".join(f"{good} {rate:.1%}" for good, rate in zeros),
+        }
+
+    def _review(self, fit: Fit) -> list[BayesDemandWarning]:
+        found = [*super()._review(fit), *self._errors.review(fit)]
+        if fit.covariance == "classical":
+            found.append(
+                InferenceWarning(
+                    "covariance='classical' takes the two steps as independent, but a zero share and a good not bought "
+                    "are one event. Errors of coefficients can be twice too large. Report covariance='robust'."
+                )
+            )
+        if self._errors.covariance is not None:
+            covariance = self.graph.function([self._errors.covariance.matrix])(fit.theta)[0]
+            spread = np.sqrt(np.diag(covariance))
+            if (condition := np.linalg.cond(covariance / np.outer(spread, spread))) > _ILL_CONDITIONED:
+                found.append(
+                    InferenceWarning(
+                        f"{self._method.upper()} is ill-conditioned: the residuals' correlation matrix has condition "
+                        f"number {condition:,.0f}, because observed shares sum to one. The estimates mostly serve to "
+                        "make the fitted shares add up, and elasticities can be far off. Use method='nls', or "
+                        "bd.CensoredAIDS."
+                    )
+                )
+        return found
+
+
+def _checked_selection(selection: list[str], inputs: Inputs) -> list[str]:
+    if outcomes := [name for name in selection if name in inputs.goods]:
+        raise DataError(f"selection= names the outcome {listing(outcomes)}. Name variables that explain purchases.")
+    if not selection:
+        raise DataError("selection= is empty. With constant probabilities, delta cannot be told apart from alpha.")
+    return selection

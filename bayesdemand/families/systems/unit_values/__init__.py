@@ -1,0 +1,1 @@
+"""`UnitValueAIDS`. Imports `core`, and all of `latent` but its model."""

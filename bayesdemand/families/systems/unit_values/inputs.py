@@ -1,0 +1,110 @@
+"""Spending and quantities, checked and read as shares and log unit values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from bayesdemand.data.columns import finite_numbers, require, rows_text
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
+from bayesdemand.families.systems.core.inputs import Inputs, check_goods, names
+from bayesdemand.families.systems.core.points import Points
+
+# A unit value is extreme when it is both this factor and this many robust s.d.s from its good's median.
+_EXTREME_FACTOR, _EXTREME_SDS = 10.0, 5.0
+# The covariance of two goods' unit values rests on the households that buy both.
+_FEWEST_PAIRS, _FEW_PAIRS = 3, 10
+
+
+@dataclass(frozen=True)
+class UnitValueInputs(Inputs):
+    """The `extras` enter the unit-value equations only. A point's log prices are relative to those predicted."""
+
+    quantities: Sequence[str] = ()
+    shifters: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        spending: Sequence[str],
+        quantities: Sequence[str],
+        demographics: Sequence[str] | None,
+        quality: Sequence[str] | None,
+        price_shifters: Sequence[str] | None,
+    ) -> UnitValueInputs:
+        """Check a constructor's arguments against each other."""
+        goods, amounts = names("spending", spending), names("quantities", quantities)
+        check_goods(goods)
+        if len(goods) != len(amounts):
+            raise DataError(
+                f"spending= names {len(goods)} columns ({listing(goods)}) but quantities= names {len(amounts)} "
+                f"({listing(amounts)}). Give one quantity per good, in the same order."
+            )
+        both, shifters = names("demographics", demographics), names("price_shifters", price_shifters)
+        if inside := [name for name in shifters if name in both]:
+            raise DataError(
+                f"The price shifter {listing(inside)} is also in demographics=. A shifter must be left out of the "
+                "share equations: keep it in one list."
+            )
+        extras = [name for name in names("quality", quality) if name not in both] + shifters
+        columns = [*goods, *amounts, *both, *extras]
+        if twice := [name for k, name in enumerate(columns) if name in columns[:k]]:
+            raise DataError(f"Column {listing(twice)} is named in two of the lists. Keep it in one.")
+        return cls(goods, [], None, both, extras, True, True, False, amounts, shifters)
+
+    @property
+    def regressors(self) -> list[str]:
+        return ["expenditure", *self.demographics, *self.extras]
+
+    def read(self, frame: pd.DataFrame, default: Points | None = None) -> Points:
+        return replace(super().read(frame, default), log_prices=np.zeros((len(frame), len(self.goods))))
+
+    def log_unit_values(self, frame: pd.DataFrame) -> np.ndarray:
+        """(rows, goods), with NaN for a good not bought. Its quantity may be zero or missing."""
+        values = np.full((len(frame), len(self.goods)), np.nan)
+        for good, column, logs in zip(self.goods, self.quantities, values.T, strict=True):
+            spent, given, amount = finite_numbers(frame, good), frame[column].notna().to_numpy(), np.zeros(len(frame))
+            amount[given] = finite_numbers(frame[[column]][given], column)
+            require(frame, column, amount >= 0, "is negative", "Correct or drop those rows.")
+            problem = f"has spending but no quantity ({column!r} is zero or missing)"
+            require(frame, good, (spent == 0) | (amount > 0), problem, "Supply the quantity, or drop those rows.")
+            remedy = "If the good was free or home-grown, set the quantity to zero or value it at a market price."
+            require(frame, column, (spent > 0) | (amount == 0), f"has a quantity but no spending in {good!r}", remedy)
+            logs[spent > 0] = np.log(spent[spent > 0] / amount[spent > 0])
+        return values
+
+
+def check_unit_values(frame: pd.DataFrame, goods: Sequence[str], values: np.ndarray) -> list[BayesDemandWarning]:
+    """Refuse log unit values that cannot identify their covariance, and warn of extreme ones."""
+    found: list[BayesDemandWarning] = []
+    for good, logs in zip(goods, values.T, strict=True):
+        if np.nanstd(logs) < 1e-8:
+            raise DataError(
+                f"The unit value of {good!r} is the same for every buyer, so it has no equation to estimate. "
+                "Check its quantity column, or give prices to bd.CensoredAIDS."
+            )
+        median, sd = np.nanmedian(logs), scipy.stats.median_abs_deviation(logs, scale="normal", nan_policy="omit")
+        distance = np.abs(logs - median)
+        if (extreme := distance > max(np.log(_EXTREME_FACTOR), _EXTREME_SDS * sd)).any():
+            found.append(
+                DataWarning(
+                    f"The unit value of {good!r} is extreme in {rows_text(frame, extreme)}: as far out as "
+                    f"{np.exp(logs[np.nanargmax(distance)]):.4g}, against a median of {np.exp(median):.4g}. Such rows "
+                    "often mix units, as grams with kilograms. They are kept, and can dominate the price effects: "
+                    "correct or drop them."
+                )
+            )
+    bought = np.isfinite(values).astype(float)
+    together = bought.T @ bought
+    first, second = np.unravel_index(together.argmin(), together.shape)
+    text = (
+        f"Only {together.min():.0f} households buy both {goods[first]!r} and {goods[second]!r}, too few for the "
+        "covariance of their unit values. Merge one of them with a similar good."
+    )
+    if together.min() < _FEWEST_PAIRS:
+        raise DataError(text)
+    return found + [DataWarning(text)] * bool(together.min() < _FEW_PAIRS)

@@ -1,0 +1,1 @@
+"""Scores, Hessians and the delta method. Imports `graph` alone."""

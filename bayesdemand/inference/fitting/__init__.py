@@ -1,0 +1,1 @@
+"""Optimisers, stages and estimating equations. Imports `calculus` and `graph`."""

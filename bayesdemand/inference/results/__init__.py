@@ -1,0 +1,1 @@
+"""Fits, bootstraps, posteriors, their summaries and comparisons. May import all of `inference`."""

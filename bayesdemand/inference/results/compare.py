@@ -1,0 +1,150 @@
+"""Results side by side, and differences between models."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.errors import DataError, DeltaMethodWarning
+from bayesdemand.graph import Quantity, Rows
+from bayesdemand.graph.quantity import align
+from bayesdemand.graph.rows import cluster_sums, group_sums
+from bayesdemand.inference.results.bootstrap import Bootstrap
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.results.result import Result, draws_table, normal_table, varies
+
+# In robust standard errors, and as a ratio to one.
+_FAR, _SPREAD = 1.0, 1.33
+
+
+def _flags(table: pd.DataFrame, robust: pd.DataFrame, spread: bool) -> list[str]:
+    flags = []
+    for mine, theirs in zip(table.itertuples(), robust.itertuples(), strict=True):
+        found = []
+        if varies(theirs.estimate, theirs.std_error):
+            if (distance := abs(mine.estimate - theirs.estimate) / theirs.std_error) > _FAR:
+                found.append(f"{distance:.1f} s.e. from the fit")
+            ratio = mine.std_error / theirs.std_error
+            if spread and (ratio > _SPREAD or ratio < 1 / _SPREAD):
+                found.append(f"spread {ratio:.2f} times the robust s.e.")
+        flags.append("; ".join(found))
+    return flags
+
+
+def compare(quantity: Quantity, *, level: float = 0.95, **results: Result) -> pd.DataFrame:
+    """One quantity under several results of the same model, side by side.
+
+    Parameters
+    ----------
+    **results
+        Results by the names that head their columns, as in ``fit=fit, posterior=post``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``(name, statistic)``. A posterior also has a `flag` column, filled where its mean is over
+        one robust standard error from the fit, or its spread is not within a factor of 1.33 of that error.
+    """
+    if not results:
+        raise DataError("Name the results to compare: bd.compare(q, fit=fit, posterior=post).")
+    tables = {}
+    for name, result in results.items():
+        if not isinstance(result, Result):
+            raise DataError(f"{name}= must be a fit, a bootstrap or a posterior, not {type(result).__name__}.")
+        tables[name] = result.estimate(quantity, level)
+    for name, result in results.items():
+        if isinstance(result, Posterior) and quantity.smooth:
+            same = [k for k, each in results.items() if isinstance(each, Fit) and each.covariance == "robust"]
+            robust = tables[same[0]] if same else result.fit.estimate(quantity, level)
+            # Where constraints bind, the fit's error is no yardstick for the spread.
+            sound = not any(isinstance(each, DeltaMethodWarning) for each in result.fit.warnings)
+            tables[name]["flag"] = _flags(tables[name], robust, spread=sound)
+    return pd.concat(tables, axis=1)
+
+
+def _check_same_rows(first: Result, second: Result) -> None:
+    a, b = first.model.table.stored(), second.model.table.stored()
+    sizes = {
+        len(a) if rows.members is not None else rows.size for rows in (first.model.graph.rows, second.model.graph.rows)
+    }
+    if not a.index.equals(b.index) or len(sizes) > 1:
+        raise DataError(
+            f"The two models use different rows ({len(a):,} and {len(b):,}). Fit both to the same rows in the "
+            "same order: drop the rows that either one lacks first."
+        )
+    for column in a.columns.intersection(b.columns):
+        left, right = a[column], b[column]
+        numeric = all(map(pd.api.types.is_numeric_dtype, (left, right))) and left.nunique() > 1
+        # A change of units is the same data.
+        if not left.equals(right) and not (numeric and abs(left.corr(right, method="spearman")) > 1 - 1e-9):
+            raise DataError(f"Column {column!r} differs between the two models' data. Fit both to the same rows.")
+
+
+def _independent_units(rows: Rows) -> np.ndarray | None:
+    """For each row of the user's data, the code of its cluster or group; None if rows stand alone."""
+    if rows.members is None:
+        return rows.clusters
+    members = rows.members.to_numpy()
+    return members if rows.clusters is None else rows.clusters[members]
+
+
+def _stacked_errors(first: Rows, second: Rows, influences: list[np.ndarray]) -> np.ndarray:
+    """Independent terms of a difference, summed within the coarser of the two models' units."""
+    units = [codes for rows in (first, second) if (codes := _independent_units(rows)) is not None]
+    if not units:
+        return influences[0] - influences[1]
+    units.sort(key=np.max)
+    if pd.Series(units[0]).groupby(units[-1]).nunique().max() > 1:
+        raise DataError(
+            "The two models' clusters or groups cut across each other. Give both the same cluster=, "
+            "one that contains whole groups."
+        )
+    by_row = [
+        values if rows.members is None else (values / np.bincount(rows.members)[:, None])[rows.members]
+        for rows, values in zip((first, second), influences, strict=True)
+    ]
+    clustered = first.clusters is not None or second.clusters is not None
+    return (cluster_sums if clustered else group_sums)(by_row[0] - by_row[1], units[0])
+
+
+def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], *, level: float = 0.95) -> pd.DataFrame:
+    """The first model's quantity minus the second's, allowing for their use of the same rows.
+
+    Two fits stack their influence functions, by cluster or group where either has them, so the error is
+    robust whatever their own covariance. Two bootstraps with the same seed are paired replicate by replicate.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `estimate`, `std_error`, `conf_low` and `conf_high`.
+    """
+    pairs = (first, second)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Quantity) for pair in pairs):
+        raise DataError("Call it as bd.difference((result_a, quantity_a), (result_b, quantity_b)).")
+    (result_a, a), (result_b, b) = first, second
+    index, rows_a, rows_b = align(a.index, b.index)
+    if len(index) == 1:
+        index = pd.Index([f"{a.name} - {b.name}"], name="quantity")
+    if isinstance(result_a, Fit) and isinstance(result_b, Fit):
+        _check_same_rows(result_a, result_b)
+        value = result_a.value(a).to_numpy()[rows_a] - result_b.value(b).to_numpy()[rows_b]
+        influences = [result_a.influence(a).to_numpy()[:, rows_a], result_b.influence(b).to_numpy()[:, rows_b]]
+        errors = _stacked_errors(result_a.model.graph.rows, result_b.model.graph.rows, influences)
+        return normal_table(value, np.sqrt(np.sum(errors**2, axis=0)), index, level)
+    if isinstance(result_a, Bootstrap) and isinstance(result_b, Bootstrap):
+        _check_same_rows(result_a, result_b)
+        units = [_independent_units(result.model.graph.rows) for result in (result_a, result_b)]
+        if result_a.seed != result_b.seed or not np.array_equal(*units):  # type: ignore[arg-type]
+            raise DataError(
+                "Pairing two bootstraps needs the same seed and the same clusters in both. If one model groups "
+                "by the other's cluster, sort the data by that column first."
+            )
+        draws_a, draws_b = result_a.replicates(a).align(result_b.replicates(b), join="inner", axis=0)
+        table = draws_table(draws_a.to_numpy()[:, rows_a] - draws_b.to_numpy()[:, rows_b], index, level)
+        value = result_a.fit.value(a).to_numpy()[rows_a] - result_b.fit.value(b).to_numpy()[rows_b]
+        return table.assign(estimate=value)
+    raise DataError(
+        "A difference needs two fits or two bootstraps. Separate posteriors do not know how the two estimates "
+        "move together; pass posterior.fit for each."
+    )

@@ -1,0 +1,269 @@
+"""The posterior, and quantities evaluated on its draws."""
+
+from __future__ import annotations
+
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemand.errors import (
+    BayesDemandWarning,
+    DataError,
+    DeltaMethodWarning,
+    InferenceWarning,
+    SamplingWarning,
+    check_count,
+)
+from bayesdemand.graph import Quantity
+from bayesdemand.graph.compat import chain_statistics, for_arviz
+from bayesdemand.graph.structure import variables_between
+from bayesdemand.inference.fitting.stages import FAR_BELOW
+from bayesdemand.inference.parallel import cores, one_blas_thread, resolve_seed
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.means import describe_means
+from bayesdemand.inference.results.result import Result, draws_table, warn_if_undefined
+from bayesdemand.inference.sampling import predictive
+from bayesdemand.inference.sampling.diagnostics import Diagnostics
+from bayesdemand.inference.sampling.draw_weights import DrawWeights
+from bayesdemand.inference.saving import storage
+
+_CHUNK = 100
+# Below this many rows, threads only queue for the interpreter.
+_ROWS_WORTH_THREADS = 10_000
+
+
+class Posterior(Result):
+    """Draws from the joint posterior of all stages.
+
+    Attributes
+    ----------
+    fit
+        The robust fit from which the sampler started.
+    diagnostics
+        `min_ess`, `max_rhat` and `divergences`.
+    adjust
+        ``"sandwich"`` if the draws were rescaled, else None.
+    method, seed
+        How the draws were made.
+    thetas
+        The raw draws: (chain, draw, parameter).
+    """
+
+    label = "posterior"
+    fit: Fit
+    diagnostics: Diagnostics
+    adjust: str | None
+    method: str
+    seed: int
+    thetas: np.ndarray
+    _statistics: xr.Dataset
+    _latents: xr.Dataset
+    _settings: dict[str, Any]
+    _evaluated: weakref.WeakKeyDictionary[Quantity, np.ndarray]
+
+    def __init__(
+        self,
+        fit: Fit,
+        thetas: np.ndarray,
+        *,
+        diagnostics: Diagnostics,
+        statistics: xr.Dataset,
+        latents: xr.Dataset,
+        **settings: Any,
+    ) -> None:
+        thetas.setflags(write=False)
+        # Binding constraints are a problem for the delta method alone.
+        found: list[BayesDemandWarning] = [each for each in fit.warnings if not isinstance(each, DeltaMethodWarning)]
+        reasons = fit.model.graph.working_reasons()
+        if reasons and settings["warn_unadjusted"] and settings["adjust"] is None:
+            found.append(
+                InferenceWarning(
+                    f"With {' and '.join(reasons)} these intervals may be too narrow, and rescaling the draws "
+                    "would break the constraints. Compare them with fit().bootstrap()."
+                )
+            )
+        if any(gap < FAR_BELOW for gaps in fit._solution.disagreements.values() for gap in gaps):
+            found.append(
+                SamplingWarning(
+                    "The posterior has several modes. The chains start at the highest and may not weigh the others "
+                    "rightly; any divergences arise between them. Simplify the model until the fit's starts agree."
+                )
+            )
+        if settings["feedback"]:
+            found.append(InferenceWarning(settings["feedback"]))
+        super().__init__(
+            fit.model,
+            [*found, *diagnostics.warnings()],
+            fit=fit,
+            thetas=thetas,
+            diagnostics=diagnostics,
+            adjust=settings["adjust"],
+            method=settings["method"],
+            seed=settings["seed"],
+            _statistics=statistics,
+            _latents=latents,
+            _settings=settings,
+            _evaluated=weakref.WeakKeyDictionary(),
+        )
+
+    def _with_draws(self, thetas: np.ndarray, adjust: str | None) -> Posterior:
+        make, _ = self.__reduce__()
+        return make(self.fit, thetas, adjust=adjust)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        make = partial(Posterior, diagnostics=self.diagnostics, statistics=self._statistics, latents=self._latents)
+        return partial(make, **self._settings), (self.fit, self.thetas)
+
+    @cached_property
+    def _weights(self) -> DrawWeights:
+        graph = self.model.graph
+        coupled = self.adjust == "sandwich" and graph.rows.clusters is not None
+        return DrawWeights(self.fit, self.thetas.reshape(-1, graph.size), coupled)
+
+    def _evaluate(self, quantity: Quantity) -> np.ndarray:
+        """The quantity on every draw: (draws, entries). Averages use each draw's own Dirichlet weights."""
+        graph, expression = self.model.graph, self._accept(quantity)
+        if quantity not in self._evaluated:
+            thetas = self.thetas.reshape(-1, graph.size)
+            predictive.check_cells(len(thetas), len(quantity), quantity.name)
+            evaluate, values = graph.function([expression]), np.empty((len(thetas), len(quantity)))
+            averaged = graph.rows.weight in variables_between([block.raw for block in graph.blocks], [expression])
+            weights = self._weights if averaged else None
+
+            def fill(start: int) -> None:
+                # Seeded by position, so that all quantities see the same weights in a draw.
+                rng = np.random.default_rng([self.seed, 1, start])
+                for draw in range(start, min(start + _CHUNK, len(thetas))):
+                    values[draw] = evaluate(thetas[draw], weights(draw, rng) if weights else None)[0]
+
+            workers = cores() if averaged and graph.rows.size > _ROWS_WORTH_THREADS else 1
+            with one_blas_thread(), ThreadPoolExecutor(workers) as threads:
+                list(threads.map(fill, range(0, len(thetas), _CHUNK)))
+            values.setflags(write=False)
+            self._evaluated[quantity] = values
+        warn_if_undefined(quantity, self._evaluated[quantity])
+        return self._evaluated[quantity]
+
+    def samples(self, quantity: Quantity) -> pd.DataFrame:
+        """The quantity on every draw, indexed by chain and draw."""
+        index = pd.MultiIndex.from_product(map(range, self.thetas.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(self._evaluate(quantity), index=index, columns=quantity.index, copy=True)
+
+    def estimate(self, quantity: Quantity, level: float = 0.95) -> pd.DataFrame:
+        """Summarise a quantity's posterior.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate` (the mean), `std_error` (the standard deviation), the equal-tailed interval
+            `conf_low` to `conf_high`, the bulk `ess`, and `r_hat`.
+        """
+        values = self._evaluate(quantity)
+        table = draws_table(values, quantity.index, level)
+        filled = np.where(np.isfinite(values), values, table["estimate"].to_numpy())
+        bulk, _, rhat = chain_statistics(filled.reshape(*self.thetas.shape[:2], -1))
+        return table.assign(ess=bulk, r_hat=rhat)
+
+    def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        # Chain diagnostics for every household would take far longer than the predictions.
+        return draws_table(self._evaluate(quantity), quantity.index, level)
+
+    def probability(self, event: Quantity) -> Any:
+        """The posterior probability of an event such as ``revenue > 0``.
+
+        Returns
+        -------
+        float or pandas.Series
+            A float for an event with one row. Draws in which it is undefined count as false.
+        """
+        values = self._evaluate(event)
+        if not np.isin(values[np.isfinite(values)], (0, 1)).all():
+            raise DataError(f"{event.name} is not an event. Compare it with something: probability(q > 0).")
+        shares = (values == 1).mean(axis=0)
+        return float(shares[0]) if len(event) == 1 else pd.Series(shares, index=event.index, name="probability")
+
+    def predictive(self, draws: int = 200, *, seed: int | None = None) -> xr.DataTree:
+        """Simulate the outcomes of the rows used, from `draws` evenly spaced draws of the parameters.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups `posterior_predictive` and `observed_data`.
+        """
+        graph = self.model.graph
+        thetas = self.thetas.reshape(-1, graph.size)
+        check_count("draws", draws, 1, 10**9)
+        chosen = thetas[np.linspace(0, len(thetas) - 1, draws).astype(int)]
+        rng = np.random.default_rng([self.seed if seed is None else resolve_seed(seed), 2])
+        groups = {"posterior_predictive": predictive.simulate(graph, chosen, rng)}
+        return xr.DataTree.from_dict({**groups, "observed_data": predictive.observed(graph)})
+
+    @cached_property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        shape, coefficients = self.thetas.shape[:2], self.model.coefficients()
+        if (auxiliary := self.model.auxiliary()) is not None:
+            coefficients = Quantity.stack([coefficients, auxiliary], "parameters")
+        values, index = self._evaluate(coefficients).reshape(*shape, -1), coefficients.index
+        named = {}
+        for group in index.unique(level=0):
+            chosen, name = index.get_level_values(0) == group, storage.variable_name(group)
+            labels = [str(label) for label in index.get_level_values(1)[chosen]]
+            dims = ("chain", "draw", f"{name}_{index.names[1] or 'term'}")
+            named[name] = xr.DataArray(values[..., chosen], dims=dims, coords={dims[2]: labels})
+        groups = {"posterior": xr.Dataset({**named, **self._latents.data_vars})}
+        if self._statistics:
+            groups["sample_stats"] = self._statistics
+        if self._settings["log_likelihood"]:
+            groups["log_likelihood"] = predictive.pointwise_log_likelihood(self.model.graph, self.thetas)
+        coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+        groups = {name: group.assign_coords(coords) for name, group in groups.items()}
+        return {**groups, "observed_data": predictive.observed(self.model.graph)}
+
+    @property
+    def draws(self) -> xr.DataTree:
+        """The coefficients in the user's units, with the sampler's statistics, ready for ArviZ."""
+        # The pointwise log-likelihood is too large to copy, and is read-only instead.
+        groups = {name: group.copy(deep=name != "log_likelihood") for name, group in self._groups.items()}
+        return xr.DataTree.from_dict(groups)
+
+    def to_arviz(self) -> Any:
+        """`draws` as the installed ArviZ takes it: ArviZ 0.23 needs an `InferenceData`, not a tree."""
+        return for_arviz(self.draws)
+
+    def facts(self) -> dict[str, str]:
+        chains, draws = self.thetas.shape[:2]
+        method = "NUTS" if self.method == "nuts" else "Laplace approximation"
+        reasons = ", ".join(self.model.graph.working_reasons())
+        if self.adjust:
+            adjustment = "draws rescaled to the sandwich covariance" + (f" ({reasons})" if reasons else "")
+        else:
+            adjustment = f"none, although this is a working likelihood ({reasons})" if reasons else "none"
+        if any(stage.constraints and stage.constraints.projected for stage in self.model.graph.stages):
+            projected = "draws centred on the constrained mode and projected onto the constraints"
+            adjustment = f"{projected}; rescaling: {adjustment}" if reasons or self.adjust else projected
+        return {
+            "Sampler": f"{method}, {chains} chains of {draws:,} draws, seed {self.seed}",
+            "Diagnostics": str(self.diagnostics),
+            "Adjustment": adjustment,
+            **describe_means(self.fit._means),
+        }
+
+    def tests(self) -> dict[str, pd.DataFrame]:
+        return {f"{title} (from the fit)": table for title, table in self.fit.tests().items()}
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        settings, groups = self.fit._stored()
+        settings |= {
+            "seed": self.seed,
+            "posterior": self._settings,
+            "diagnostics": asdict(self.diagnostics),
+            "latents": list(self._latents.data_vars),
+        }
+        parameters = storage.parameters_dataset(self.model.graph, self.thetas, ("chain", "draw"))
+        return settings, {**groups, **self._groups, "parameters": parameters}

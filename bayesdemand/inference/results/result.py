@@ -1,0 +1,175 @@
+"""What fits, bootstraps and posteriors share."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import xarray as xr
+
+from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_number, listing, warn
+from bayesdemand.graph import Quantity
+from bayesdemand.graph.contract import Estimable
+from bayesdemand.inference.results.summary import Summary
+from bayesdemand.inference.saving import storage
+
+_PREDICTION_ROWS = 5_000
+# A row is summarised from its defined draws only if the others could not fill a 95% interval's tail.
+_MOST_UNDEFINED = 0.025
+
+
+def check_level(level: float) -> float:
+    if not 0 < check_number("level", level) < 1:
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return level
+
+
+def varies(estimate: Any, std_error: Any) -> Any:
+    """Whether a standard error is more than the rounding error of a quantity that the restrictions fix."""
+    return std_error > np.maximum(1e-10 * np.abs(estimate), 1e-14)
+
+
+def normal_table(value: np.ndarray, std_error: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+    """The tidy table of an estimate whose error is normal."""
+    margin = scipy.special.ndtri(0.5 + check_level(level) / 2) * std_error
+    columns = {"estimate": value, "std_error": std_error, "conf_low": value - margin, "conf_high": value + margin}
+    return pd.DataFrame(columns, index=index)
+
+
+def draws_table(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+    """The tidy table of (draws, values): mean, standard deviation and equal-tailed interval."""
+    tails = [0.5 - check_level(level) / 2, 0.5 + level / 2]
+    defined = np.isfinite(draws)
+    table, whole = np.full((len(index), 4), np.nan), defined.all(axis=0)
+
+    def describe(values: np.ndarray) -> np.ndarray:
+        return np.stack([values.mean(axis=0), values.std(axis=0, ddof=1), *np.quantile(values, tails, axis=0)]).T
+
+    table[whole] = describe(draws[:, whole])
+    for column in np.flatnonzero(~whole & (defined.mean(axis=0) >= 1 - _MOST_UNDEFINED)):
+        table[column] = describe(draws[defined[:, column], column])
+    return pd.DataFrame(table, index=index, columns=["estimate", "std_error", "conf_low", "conf_high"])
+
+
+def warn_if_undefined(quantity: Quantity, values: np.ndarray) -> None:
+    """Warn about missing entries of one estimate, or of (draws, values)."""
+    missing = np.atleast_2d(~np.isfinite(values)).mean(axis=0)
+    if missing.any():
+        share = ""
+        if values.ndim > 1:
+            share = (
+                f" in up to {missing.max():.1%} of draws; a row is left blank above {_MOST_UNDEFINED:.1%}, "
+                "and otherwise describes its other draws"
+            )
+        where = listing(quantity.index[missing > 0], 4)
+        warn(InferenceWarning(f"{quantity.name} is undefined for {where}{share}. {quantity.if_undefined}".strip()))
+
+
+class Result(ABC):
+    """An estimated model. Immutable.
+
+    Attributes
+    ----------
+    model
+        The model, from which to ask for quantities.
+    warnings
+        Everything that the data, the optimiser or the sampler warned about.
+    """
+
+    model: Any
+    warnings: tuple[BayesDemandWarning, ...]
+    label: str
+
+    def __init__(self, model: Estimable, warnings: list[BayesDemandWarning], **attributes: Any) -> None:
+        vars(self).update(attributes, model=model, warnings=tuple(warnings))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("Results are immutable. Fit or sample again to change one.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return int(self.model.graph.rows.size)
+
+    def _accept(self, quantity: Quantity) -> Any:
+        """The quantity's expression in this model's graph, after repeating its cautions."""
+        if not isinstance(quantity, Quantity):
+            hint = " Call it: model.elasticity()." if callable(quantity) else ""
+            raise DataError(f"Expected a quantity from the model, not {type(quantity).__name__}.{hint}")
+        for caution in quantity.cautions:
+            warn(caution)
+        return quantity.on(self.model.graph)
+
+    @abstractmethod
+    def estimate(self, quantity: Quantity, level: float = 0.95) -> pd.DataFrame:
+        """One row per entry of the quantity: `estimate`, `std_error`, `conf_low` and `conf_high`."""
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients in the user's units, in the table of `estimate`."""
+        return self.estimate(self.model.coefficients(), level)
+
+    def predict(self, data: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The expected outcome for each row of `data` (default: the rows used), in the table of `estimate`.
+
+        The interval is for the expectation, not for a household's own outcome.
+        """
+        data = self.model.data if data is None else data
+        if not isinstance(data, pd.DataFrame) or data.empty:
+            raise DataError("predict needs a pandas DataFrame with at least one row.")
+        pieces = (data.iloc[start : start + _PREDICTION_ROWS] for start in range(0, len(data), _PREDICTION_ROWS))
+        return pd.concat([self._predict(self.model.prediction(piece), level) for piece in pieces])
+
+    def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        return self.estimate(quantity, level)
+
+    @abstractmethod
+    def facts(self) -> dict[str, str]:
+        """How this result was computed, as lines of a summary."""
+
+    @abstractmethod
+    def tests(self) -> dict[str, pd.DataFrame]:
+        """The family's specification tests, by title."""
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The model, the coefficients, the tests and every warning, to print or display."""
+        facts = {**self.model.describe(), **self.facts()}
+        tables = {"Coefficients": self.coefficients(level), **self.tests()}
+        title = f"{type(self.model).__name__}: {self.label}"
+        return Summary.of(title, facts, tables, [str(warning) for warning in self.warnings])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {type(self.model).__name__} on {self.nobs:,} rows: see summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @abstractmethod
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        """The settings and the groups of arrays that restore this result."""
+
+    def save(
+        self, path: str | os.PathLike[str], *, columns: Sequence[str] = (), attachments: dict[str, str] | None = None
+    ) -> Path:
+        """Write one netCDF file, which `bayesdemand.load` reads back.
+
+        The file holds the estimation data: the rows used, and the columns that the model and its
+        quantities have used.
+
+        Parameters
+        ----------
+        columns
+            More columns to keep, such as one to group by later.
+        attachments
+            Texts to keep with the result, by name.
+        """
+        settings, groups = self._stored()
+        return storage.write(Path(path), self.model, columns, type(self).__name__, settings, groups, attachments or {})

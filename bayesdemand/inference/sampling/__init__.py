@@ -1,0 +1,1 @@
+"""The mode, NUTS, the adjustment, diagnostics and predictive draws. May import all of `inference`."""

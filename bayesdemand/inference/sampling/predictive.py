@@ -1,0 +1,69 @@
+"""Simulated outcomes and pointwise log-likelihoods, for draws of the parameters."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from bayesdemand import limits
+from bayesdemand.errors import DataError, check_count
+from bayesdemand.graph import Graph, Outcome
+from bayesdemand.inference.saving.storage import variable_name
+
+
+def check_cells(draws: int, values: int, what: str) -> None:
+    """Refuse at once an array that would not fit in memory."""
+    if draws * values > limits.MAX_CELLS:
+        raise DataError(
+            f"{what} would hold {draws:,} draws of {values:,} values, past the limit of {limits.MAX_CELLS:,} "
+            "numbers. Ask for fewer draws or fewer rows."
+        )
+
+
+def _labelled(outcome: Outcome, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+    if outcome.columns is None:
+        return xr.DataArray(values, dims=(*leading, "row"))
+    column = f"{variable_name(outcome.name)}_column"
+    return xr.DataArray(values, dims=(*leading, "row", column), coords={column: list(outcome.columns)})
+
+
+def observed(graph: Graph) -> xr.Dataset:
+    """The observed outcomes, by position in the estimation sample."""
+    return xr.Dataset({variable_name(each.name): _labelled(each, each.observed, ()) for each in graph.outcomes})
+
+
+def simulate(graph: Graph, thetas: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
+    """One simulated data set per row of `thetas`, as a single chain."""
+    simulated = {}
+    for outcome in graph.outcomes:
+        check_cells(len(thetas), outcome.observed.size, "The predictive sample")
+        evaluate = graph.function(outcome.parameters)
+        with np.errstate(all="ignore"):
+            values = np.stack([outcome.draw(rng, *evaluate(theta)) for theta in thetas])
+        simulated[variable_name(outcome.name)] = _labelled(outcome, values[None], ("chain", "draw"))
+    return xr.Dataset(simulated, coords={"chain": [0], "draw": np.arange(len(thetas))})
+
+
+def prior_predictive(graph: Graph, draws: int, seed: int) -> xr.DataTree:
+    check_count("draws", draws, 1, limits.MAX_DRAWS)
+    if graph.penalties:
+        raise DataError(
+            "This model's prior is shaped by constraints, so it cannot be drawn from directly. "
+            "Check the model with posterior.predictive() instead."
+        )
+    rng = np.random.default_rng(seed)
+    thetas = rng.normal(graph.stacked("prior_mean"), graph.stacked("prior_sd"), (draws, graph.size))
+    return xr.DataTree.from_dict({"prior_predictive": simulate(graph, thetas, rng), "observed_data": observed(graph)})
+
+
+def pointwise_log_likelihood(graph: Graph, thetas: np.ndarray) -> xr.Dataset:
+    """Each row's weighted log-likelihood, summed over all parts, so that LOO leaves out whole rows."""
+    evaluate = graph.function([part.pointwise for part in graph.likelihoods])
+    values = np.zeros((*thetas.shape[:2], graph.rows.size))
+    for draw in np.ndindex(thetas.shape[:2]):
+        for part, terms in zip(graph.likelihoods, evaluate(thetas[draw]), strict=True):
+            values[draw][slice(None) if part.subset is None else part.subset] += terms
+    values *= graph.rows.weights
+    values.setflags(write=False)
+    name = variable_name(graph.outcomes[0].name if len(graph.outcomes) == 1 else "joint")
+    return xr.Dataset({name: (("chain", "draw", "row"), values)})

@@ -1,0 +1,79 @@
+"""Bring draws from a posterior with soft walls inside its linear inequality constraints.
+
+Hard walls leave far more room for a flat response than for a steep one, and the posterior follows the room. Soft
+walls let the likelihood gain from breaking the constraints. Either way the draws' centre is biased and their spread
+is not, so the spread is kept and put about the constrained mode.
+"""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import scipy.optimize
+
+from bayesdemand.errors import EstimationError
+from bayesdemand.graph import Constraints
+from bayesdemand.inference.parallel import cores
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.sampling.adjustment import rescaled_deviations
+from bayesdemand.inference.sampling.mode import JointPosterior
+
+# How far inside each constraint a projection aims, in posterior standard deviations of its slack.
+_INSIDE = 0.02
+# Constraints added in one round. Neighbours on a grid are nearly the same, so only local worst cases count.
+_ADDED = 120
+
+
+def _shortest_step(normals: np.ndarray, shortfall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest x with ``normals @ x >= shortfall``, and which constraints bind, by non-negative least squares."""
+    system = np.column_stack([normals, shortfall]).T
+    target = np.eye(1, len(system), len(system) - 1)[0]
+    weights = scipy.optimize.nnls(system, target, maxiter=100 * len(shortfall))[0]
+    residual = system @ weights - target
+    return -residual[:-1] / residual[-1], weights > 0
+
+
+def project(thetas: np.ndarray, constraints: Constraints, margins: np.ndarray) -> np.ndarray:
+    """Move each row of `thetas` to the feasible point that is nearest in the constraints' metric.
+
+    A draw that has to move aims `margins` inside, and stops once it is a tenth of them inside everywhere. That
+    spares the many rounds in which only the neighbours of binding constraints are mended.
+    """
+    assert constraints.metric is not None
+    root = np.linalg.inv(np.linalg.cholesky(constraints.metric)).T
+    normals = constraints.matrix @ root
+    size = np.linalg.norm(normals, axis=1)
+    normals /= size[:, None]
+    # Reading this matrix is half of the work. The last word is in double precision.
+    rough, allowed = normals.astype(np.float32), 0.9 * margins / size
+    projected, working = thetas.copy(), np.empty(0, dtype=int)
+    for theta in projected:
+        shortfall = (constraints.lower + margins - constraints.matrix @ theta) / size
+        step, excess = np.zeros(len(root)), shortfall - allowed
+        for _ in range(200):
+            if excess.max() < 0 and (excess := shortfall - normals @ step - allowed).max() < 0:
+                break
+            padded = np.pad(excess, 1, constant_values=-np.inf)
+            peaks = np.flatnonzero((excess >= 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
+            working = np.union1d(working, peaks[np.argsort(-excess[peaks])[:_ADDED]])
+            step, binding = _shortest_step(normals[working], shortfall[working])
+            working, excess = working[binding], shortfall - rough @ step.astype(np.float32) - allowed
+        else:
+            raise EstimationError("A draw could not be brought inside the constraints. Lower the model's degrees.")
+        theta += root @ step
+    return projected
+
+
+def within_constraints(fit: Fit, thetas: np.ndarray, constraints: Constraints, sandwich: bool) -> np.ndarray:
+    """(chain, draw, parameter) draws, centred on the constrained mode, rescaled if asked, and projected."""
+    joint, deviations = JointPosterior(fit.model.graph, exact=True), thetas - thetas.mean(axis=(0, 1))
+    if sandwich:
+        deviations = rescaled_deviations(fit, joint, deviations)
+    chains = joint.mode_within(constraints) + deviations
+    matrix, flat = constraints.matrix, deviations.reshape(-1, thetas.shape[-1])
+    spread = np.sqrt(np.einsum("ij,ij->i", matrix @ (flat.T @ flat / len(flat)), matrix))
+    # The start lies inside, so margins within its slack leave a point to aim at.
+    margins = np.minimum(_INSIDE * spread, 0.1 * (matrix @ fit.model.graph.stacked("start") - constraints.lower))
+    with ThreadPoolExecutor(cores()) as threads:
+        return np.stack(list(threads.map(lambda chain: project(chain, constraints, margins), chains)))

@@ -1,0 +1,1 @@
+"""The file format, and loading from it. May import all of `inference`."""
