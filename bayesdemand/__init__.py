@@ -26,6 +26,7 @@ _HOMES = {
     "difference": "inference.results.compare",
     "load": "saved",
     "read_table": "data.read",
+    **dict.fromkeys(["from_purchases", "purchase_report"], "data.purchases.wide"),
     "run_study": "study.run",
     "write_report": "report.page",
     **dict.fromkeys(["to_csv", "to_latex", "to_markdown"], "report.tables"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,18 @@ def rows_text(frame: pd.DataFrame | pd.Series, bad: np.ndarray) -> str:
     """Name the rows where `bad` holds, by the user's labels: ``3 rows (4, 17, 90)``."""
     labels = frame.index[np.asarray(bad)]
     return f"row {listing(labels)}" if len(labels) == 1 else f"{len(labels):,} rows ({listing(labels, 5)})"
+
+
+def names(argument: str, given: Sequence[str] | str | None) -> list[str]:
+    """A list of distinct column names."""
+    if given is None:
+        return []
+    if not isinstance(given, str | list | tuple | pd.Index | np.ndarray):
+        raise DataError(f"{argument}= takes a list of column names, not {type(given).__name__}.")
+    listed = [given] if isinstance(given, str) else list(given)
+    if repeated := [name for k, name in enumerate(listed) if name in listed[:k]]:
+        raise DataError(f"{argument}= names {listing(repeated)} more than once. Name each column once.")
+    return listed
 
 
 def require_columns(frame: pd.DataFrame, columns: Iterable[str]) -> None:

@@ -1,0 +1,206 @@
+"""The lines of a diary: the good that each belongs to, what it cost, and its quantity in the good's unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from bayesdemand.data.columns import finite_numbers, require, rows_text
+from bayesdemand.errors import (
+    BayesDemandWarning,
+    DataError,
+    DataWarning,
+    DroppedRowsWarning,
+    check_number,
+    listing,
+    suggestion,
+)
+
+Code = str | int | float
+Goods = Mapping[str, Sequence[Code] | Code]
+UnitSizes = Mapping[Code, float | Mapping[Code, float]]
+# A unit value is extreme when it is both this factor and this many robust s.d.s from its good's median.
+_EXTREME_FACTOR, _EXTREME_SDS = 10.0, 5.0
+_MOST_REPORTED = 50
+
+
+def extreme(logs: np.ndarray) -> np.ndarray:
+    """Which of one good's log unit values are far enough out to suggest a wrong unit. NaN is not."""
+    if np.isnan(logs).all():
+        return np.zeros(len(logs), dtype=bool)
+    sd = scipy.stats.median_abs_deviation(logs[~np.isnan(logs)], scale="normal")
+    return np.abs(logs - np.nanmedian(logs)) > max(np.log(_EXTREME_FACTOR), _EXTREME_SDS * sd)
+
+
+def numbers_or_missing(frame: pd.DataFrame, column: str) -> np.ndarray:
+    """The column as floats, with NaN where it is missing."""
+    given, values = frame[column].notna().to_numpy(), np.full(len(frame), np.nan)
+    values[given] = finite_numbers(frame[[column]][given], column) if given.any() else []
+    return values
+
+
+def _text(code: Any) -> str:
+    """One spelling for 110, 110.0 and "110": a column with gaps holds floats, and a study file's keys are text."""
+    if pd.isna(code):
+        return "(missing)"
+    return str(int(code)) if isinstance(code, float | np.floating) and float(code).is_integer() else str(code)
+
+
+def _coded(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    codes, levels = pd.factorize(column, use_na_sentinel=False)
+    return codes, [_text(level) for level in levels]
+
+
+def _commonest(codes: np.ndarray, labels: Sequence[str]) -> dict[str, int]:
+    counts = pd.Series(np.bincount(codes, minlength=len(labels)), index=labels).groupby(level=0).sum()
+    counts = counts[counts > 0].sort_values(ascending=False, kind="stable").head(_MOST_REPORTED)
+    return {str(label): int(count) for label, count in counts.items()}
+
+
+def _good_of_each(items: Sequence[str], goods: Goods, column: str) -> np.ndarray:
+    """Each item's place among the goods, or -1."""
+    if not isinstance(goods, Mapping) or not goods or not all(isinstance(name, str) for name in goods):
+        raise DataError("goods= maps each good's name to its items: {'rice': [110], 'maize': [112, 113]}.")
+    places: dict[str, int] = {}
+    for place, (good, given) in enumerate(goods.items()):
+        codes = [_text(code) for code in (given if pd.api.types.is_list_like(given) else [given])]  # type: ignore[union-attr]
+        for code in codes:
+            if places.setdefault(code, place) != place:
+                raise DataError(f"Item {code} is in both {list(goods)[places[code]]!r} and {good!r}. Keep it in one.")
+        if not set(codes) & set(items):
+            raise DataError(
+                f"Column {column!r} has none of the items of {good!r} ({listing(codes)})."
+                f"{suggestion(codes[0], items) if codes else ''} It holds {listing(sorted(items))}. "
+                "Correct the codes, or leave the good out."
+            )
+    return np.array([places.get(item, -1) for item in items])
+
+
+def _sizes(unit_sizes: UnitSizes, owners: Sequence[str]) -> dict[tuple[str | None, str], float]:
+    """Sizes by (good or item, unit), where None stands for any."""
+    if not isinstance(unit_sizes, Mapping):
+        raise DataError("unit_sizes= maps each unit to its size: {'kg': 1, 'g': 0.001, 'rice': {'cup': 0.2}}.")
+    sizes: dict[tuple[str | None, str], float] = {}
+    for key, value in unit_sizes.items():
+        owner, own = (_text(key), value) if isinstance(value, Mapping) else (None, {key: value})
+        if owner is not None and owner not in owners:
+            raise DataError(
+                f"unit_sizes= has sizes for {key!r}, which is no good and no item of the diary."
+                f"{suggestion(owner, owners)} Correct it, or leave it out."
+            )
+        for unit, size in own.items():
+            sizes[owner, _text(unit)] = check_number(f"The size of the unit {unit!r}", size, above=0)
+    return sizes
+
+
+@dataclass(eq=False)
+class Lines:
+    """A diary's lines, and what there is to say about them.
+
+    Attributes
+    ----------
+    good
+        Each line's place among the goods, or -1.
+    amount
+        Its quantity in the good's unit; NaN if the line gives no unit value.
+    flagged
+        The lines of each kind that the report counts.
+    """
+
+    diary: pd.DataFrame
+    goods: list[str]
+    good: np.ndarray
+    spent: np.ndarray
+    amount: np.ndarray
+    flagged: dict[str, np.ndarray]
+    unknown_items: dict[str, int]
+    unknown_units: dict[str, int]
+
+    @classmethod
+    def read(
+        cls,
+        diary: pd.DataFrame,
+        goods: Goods,
+        item: str,
+        spending: str,
+        quantity: str,
+        unit: str | None,
+        unit_sizes: UnitSizes | None,
+        keep_outliers: bool,
+    ) -> Lines:
+        if (unit is None) != (unit_sizes is None):
+            raise DataError("Give unit= and unit_sizes= together: the column of units, and each unit's size.")
+        items, labels = _coded(diary[item])
+        places, names = _good_of_each(labels, goods, item), list(goods)
+        good, spent, amount = places[items], finite_numbers(diary, spending), numbers_or_missing(diary, quantity)
+        remedy = "Correct or drop those lines; a refund is not a purchase."
+        require(diary, spending, spent >= 0, "is negative", remedy)
+        require(diary, quantity, ~(amount < 0) | (good < 0), "is negative", remedy)
+        paid, counted = (good >= 0) & (spent > 0), amount > 0
+        flagged = {"free": (good >= 0) & ~paid & counted, "no quantity": paid & ~counted}
+        amount[~(paid & counted)], unknown_units = np.nan, {}
+        flagged["unknown unit"] = np.zeros(len(diary), dtype=bool)
+
+        if unit is not None and unit_sizes is not None:
+            (units, unit_labels), sizes = _coded(diary[unit]), _sizes(unit_sizes, [*names, *labels])
+
+            def size(pair: int) -> float:
+                k, label = pair // len(unit_labels), unit_labels[pair % len(unit_labels)]
+                keys = [(labels[k], label), (names[places[k]], label), (None, label)]
+                return next((sizes[key] for key in keys if key in sizes), np.nan)
+
+            pair_codes, pairs = pd.factorize(items * len(unit_labels) + units)
+            amount *= np.array([size(pair) for pair in pairs])[pair_codes]
+            flagged["unknown unit"] = paid & counted & np.isnan(amount)
+            unknown_units = _commonest(units[flagged["unknown unit"]], unit_labels)
+
+        flagged["outlying"], logs = np.zeros(len(diary), dtype=bool), np.log(spent / amount)
+        for place in range(len(names)):
+            own = np.flatnonzero(good == place)
+            flagged["outlying"][own] = extreme(logs[own])
+        amount[flagged["outlying"] & (not keep_outliers)] = np.nan
+        return cls(diary, names, good, spent, amount, flagged, _commonest(items[good < 0], labels), unknown_units)
+
+    def counts(self) -> dict[str, np.ndarray]:
+        """The number of each good's lines of each kind."""
+        kinds = {"lines": self.good >= 0, "measured": ~np.isnan(self.amount), **self.flagged}
+        return {kind: np.bincount(self.good[which], minlength=len(self.goods)) for kind, which in kinds.items()}
+
+    def _where(self, kind: str) -> str:
+        goods = [self.goods[place] for place in np.unique(self.good[self.flagged[kind]])]
+        return f"{rows_text(self.diary, self.flagged[kind])} of the diary, for {listing(goods)}"
+
+    def cautions(self, totalled: bool, keep_outliers: bool) -> list[BayesDemandWarning]:
+        """A warning for each kind of line that the user has not said what to do with."""
+        found: list[BayesDemandWarning] = []
+        if (unlisted := self.good < 0).any() and not totalled:
+            found.append(
+                DroppedRowsWarning(
+                    f"Left out {unlisted.sum():,} of {len(unlisted):,} lines, with spending of "
+                    f"{self.spent[unlisted].sum():,.2f}, whose items are in no good: {listing(self.unknown_items)}. "
+                    "Add them to goods=, or pass total='budget' to count them in the household's budget."
+                )
+            )
+        unmeasured = "Their spending counts, but they give no unit value, and those households' quantity is missing."
+        texts = {
+            "unknown unit": ("The unit is unknown", f"{unmeasured} Add {listing(self.unknown_units)} to unit_sizes=."),
+            "no quantity": ("There is spending but no quantity", f"{unmeasured} Fill in the quantities if you can."),
+            "free": (
+                "There is a quantity but no spending",
+                "Those quantities are left out. To count gifts or own produce, value them at a market price.",
+            ),
+            "outlying": (
+                "The unit value is extreme",
+                "Such lines often mix units, as grams with kilograms. They are kept: correct them, or pass "
+                "outliers='exclude' to count their spending alone.",
+            ),
+        }
+        for kind, (problem, remedy) in texts.items():
+            if self.flagged[kind].any() and (keep_outliers or kind != "outlying"):
+                found.append(DataWarning(f"{problem} in {self._where(kind)}. {remedy}"))
+        return found
