@@ -90,6 +90,13 @@ def finite_numbers(frame: pd.DataFrame, column: str) -> np.ndarray:
     return values
 
 
+def numbers_or_missing(frame: pd.DataFrame, column: str) -> np.ndarray:
+    """The column as floats, with NaN where it is missing."""
+    given, values = frame[column].notna().to_numpy(), np.full(len(frame), np.nan)
+    values[given] = finite_numbers(frame[[column]][given], column) if given.any() else []
+    return values
+
+
 def require(frame: pd.DataFrame, column: str, ok: np.ndarray, problem: str, remedy: str) -> None:
     """Raise "Column 'x' <problem> in <rows>. <remedy>" unless `ok` holds in every row."""
     if not np.all(ok):

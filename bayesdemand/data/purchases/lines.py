@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from bayesdemand.data.columns import finite_numbers, require, rows_text
+from bayesdemand.data.columns import finite_numbers, numbers_or_missing, require, rows_text
 from bayesdemand.errors import (
     BayesDemandWarning,
     DataError,
@@ -35,13 +35,6 @@ def extreme(logs: np.ndarray) -> np.ndarray:
         return np.zeros(len(logs), dtype=bool)
     sd = scipy.stats.median_abs_deviation(logs[~np.isnan(logs)], scale="normal")
     return np.abs(logs - np.nanmedian(logs)) > max(np.log(_EXTREME_FACTOR), _EXTREME_SDS * sd)
-
-
-def numbers_or_missing(frame: pd.DataFrame, column: str) -> np.ndarray:
-    """The column as floats, with NaN where it is missing."""
-    given, values = frame[column].notna().to_numpy(), np.full(len(frame), np.nan)
-    values[given] = finite_numbers(frame[[column]][given], column) if given.any() else []
-    return values
 
 
 def _text(code: Any) -> str:

@@ -32,6 +32,8 @@ class Evaluation:
         The labels of the cases; None if there is one, which needs no label.
     fewest
         The fewest points that any case averages over.
+    given, gather
+        The user's rows, if the points are those. If not, `gather` takes (households, ...) to (points, ...).
     """
 
     points: Points
@@ -40,6 +42,8 @@ class Evaluation:
     description: str
     cautions: tuple[BayesDemandWarning, ...] = ()
     fewest: int = 1
+    given: pd.DataFrame | None = None
+    gather: Callable[[TensorVariable], TensorVariable] = lambda values: values  # noqa: E731
 
     def index(self, levels: Mapping[str, Sequence[str]], name: str) -> pd.Index:
         """The cases crossed with `levels`."""
@@ -82,13 +86,13 @@ def evaluation(
         if by is not None or at.empty:
             raise DataError("Given values in at= need at least one row, and do not combine with by=.")
         cases = at.index.set_names([name or "row" for name in at.index.names]) if len(at) > 1 else None
-        return replace(read(at), cases=cases)
+        return replace(read(at), cases=cases, given=at)
     check_option("at", at if isinstance(at, str) else type(at).__name__, ["means", "average"])
     codes, cases = (np.zeros(rows.size, dtype=int), None) if by is None else table.groups(by)
     mean = _group_means(rows, codes, 1 if cases is None else len(cases))
     if at == "average":
         return Evaluation(sample, mean, cases, "averaged over households", fewest=int(np.bincount(codes).min()))
-    return Evaluation(sample.map(mean), lambda values: values, cases, "for a household at the means")
+    return Evaluation(sample.map(mean), lambda values: values, cases, "for a household at the means", gather=mean)
 
 
 @dataclass(frozen=True, eq=False)

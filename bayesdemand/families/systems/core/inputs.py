@@ -5,34 +5,26 @@ from __future__ import annotations
 import os.path
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayesdemand import limits
-from bayesdemand.data.columns import finite_numbers, require, rows_text
+from bayesdemand.data.characteristics import Characteristics, Given
+from bayesdemand.data.columns import finite_numbers, names, require, rows_text
 from bayesdemand.data.derived import combination_of, held_fixed_warnings
 from bayesdemand.data.design import Columns, check_rank
+from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
 from bayesdemand.families.systems.core.points import Points
+from bayesdemand.families.systems.core.traits import Traits
 
 # Shares printed to two decimals can each be off by this much.
 _ROUNDING = 0.005
 # No price or budget has a log this large; a level given as a log often does.
 _LARGEST_LOG = 40.0
-
-
-def names(argument: str, given: Sequence[str] | str | None) -> list[str]:
-    """A list of distinct column names."""
-    if given is None:
-        return []
-    if not isinstance(given, str | list | tuple | pd.Index | np.ndarray):
-        raise DataError(f"{argument}= takes a list of column names, not {type(given).__name__}.")
-    listed = [given] if isinstance(given, str) else list(given)
-    if repeated := [name for k, name in enumerate(listed) if name in listed[:k]]:
-        raise DataError(f"{argument}= names {listing(repeated)} more than once. Name each column once.")
-    return listed
 
 
 def matrix(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
@@ -114,10 +106,9 @@ def check_regressors(values: np.ndarray, terms: Sequence[str], among: str = "") 
     check_rank(design.matrix, design.terms, among)
 
 
-def check_held_fixed(
-    frame: pd.DataFrame, held: Sequence[str], logs: np.ndarray, sources: Sequence[str]
-) -> list[BayesDemandWarning]:
-    """Refuse a `held` column that is computed from the `logs` of prices or expenditure, and warn of a likely one."""
+def check_held_fixed(traits: Traits, logs: np.ndarray, sources: Sequence[str]) -> list[BayesDemandWarning]:
+    """Refuse a characteristic that is computed from the `logs` of prices or expenditure, and warn of a likely one."""
+    held = list(frame := traits.numbers())
     for name in held:
         if source := combination_of(finite_numbers(frame, name), logs, sources):
             raise DataError(
@@ -126,7 +117,7 @@ def check_held_fixed(
                 "from outside this budget, such as log income."
             )
     for name, values in zip(sources, logs.T, strict=True):
-        rows, remedy = frame[list(held)].assign(**{name: values}), "Leave it out, or fit each group by itself."
+        rows, remedy = frame.assign(**{name: values}), "Leave it out, or fit each group by itself."
         if found := held_fixed_warnings(rows, name, held, remedy, logged=True):
             return found
     return []
@@ -152,27 +143,36 @@ def _one_of(first: str, second: str, one: object, other: object, needed: bool = 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Which columns hold what. `expenditure` is None when it is the sum of the spending."""
+    """Which columns hold what. `expenditure` is None when it is the sum of the spending.
+
+    Attributes
+    ----------
+    characteristics
+        The demographics as the user gave them, then the variables of any other equation.
+    traits
+        Their terms, once `fitted` has seen the sample.
+    """
 
     goods: list[str]
     prices: list[str]
     expenditure: str | None
-    demographics: list[str]
-    extras: list[str]
+    characteristics: list[Characteristics]
     spending: bool
     logged_prices: bool
     logged_expenditure: bool
+    traits: Traits = field(default=None, kw_only=True)  # type: ignore[assignment]
 
     @classmethod
     def named(
         cls,
+        data: pd.DataFrame,
         shares: Sequence[str] | None,
         spending: Sequence[str] | None,
         prices: Sequence[str] | None,
         log_prices: Sequence[str] | None,
         expenditure: str | None,
         log_expenditure: str | None,
-        demographics: Sequence[str] | None,
+        demographics: Given,
     ) -> Inputs:
         """Check a constructor's arguments against each other."""
         _one_of("shares", "spending", shares, spending)
@@ -188,7 +188,8 @@ class Inputs:
             )
         budget = log_expenditure if expenditure is None else expenditure
         logged = (log_prices is not None, log_expenditure is not None)
-        inputs = cls(goods, priced, budget, names("demographics", demographics), [], spending is not None, *logged)
+        traits = Characteristics.named("demographics", demographics, data)
+        inputs = cls(goods, priced, budget, [traits], spending is not None, *logged)
         if twice := [name for k, name in enumerate(inputs.columns) if name in inputs.columns[:k]]:
             raise DataError(f"Column {listing(twice)} is given two roles. Use each column once.")
         return inputs
@@ -196,7 +197,32 @@ class Inputs:
     @property
     def columns(self) -> list[str]:
         budget = [] if self.expenditure is None else [self.expenditure]
-        return [*self.goods, *self.prices, *budget, *self.demographics, *self.extras]
+        return [*self.goods, *self.prices, *budget, *self.characteristics[0].columns, *self.extra_columns]
+
+    @property
+    def extra_columns(self) -> list[str]:
+        """The columns that only another equation uses."""
+        own, *others = self.characteristics
+        return list(dict.fromkeys(name for each in others for name in each.columns if name not in own.columns))
+
+    @property
+    def variables(self) -> list[str]:
+        """What a user can set: the prices, the expenditure and the columns behind the demographics."""
+        return [*self.prices, self.expenditure or "expenditure", *self.characteristics[0].columns]
+
+    def fitted(self, table: Table) -> Self:
+        parts = [each.fitted(table.frame, table.weights) for each in self.characteristics]
+        return replace(self, traits=Traits(parts, table.frame))
+
+    @property
+    def demographics(self) -> list[str]:
+        """The terms of the share equations."""
+        return self.traits.parts[0].terms
+
+    @property
+    def extras(self) -> list[str]:
+        """The other terms."""
+        return self.traits.terms[len(self.demographics) :]
 
     @property
     def regressors(self) -> list[str]:
@@ -206,15 +232,13 @@ class Inputs:
     def read(self, frame: pd.DataFrame, default: Points | None = None) -> Points:
         """The rows of `frame`. Columns that it lacks take the values of the one-row `default`, if given."""
 
-        def block(columns: Sequence[str], field: str, read: object) -> np.ndarray:
+        def block(columns: Sequence[str], field: str, logged: bool, argument: str) -> np.ndarray:
             parts: list[np.ndarray] = [np.empty((len(frame), 0))]
             for k, name in enumerate(columns):
                 if default is not None and name not in frame:
                     parts.append(np.full(len(frame), np.ravel(getattr(default, field))[k]))
-                elif isinstance(read, tuple):
-                    parts.append(_logs(frame, name, *read))
                 else:
-                    parts.append(finite_numbers(frame, name))
+                    parts.append(_logs(frame, name, logged, argument))
             return np.column_stack(parts)
 
         if default is None or all(name in frame for name in self.goods):
@@ -225,14 +249,10 @@ class Inputs:
             log_expenditure = np.log(total)
         else:
             budget = [self.expenditure or "expenditure"]
-            log_expenditure = block(budget, "log_expenditure", (self.logged_expenditure, "expenditure"))[:, 0]
-        return Points(
-            block(self.prices, "log_prices", (self.logged_prices, "prices")),
-            log_expenditure,
-            block(self.demographics, "demographics", None),
-            shares,
-            block(self.extras, "extras", None),
-        )
+            log_expenditure = block(budget, "log_expenditure", self.logged_expenditure, "expenditure")[:, 0]
+        log_prices = block(self.prices, "log_prices", self.logged_prices, "prices")
+        demographics, extras = np.hsplit(self.traits.read(frame), [len(self.demographics)])
+        return Points(log_prices, log_expenditure, demographics, shares, extras)
 
     def sample(self, frame: pd.DataFrame) -> tuple[Points, list[BayesDemandWarning]]:
         """The estimation sample, after the checks that only it needs, and warnings about it."""
@@ -243,8 +263,8 @@ class Inputs:
         # One price may be a numeraire; homogeneity needs only relative prices and real expenditure to vary.
         fixed = np.flatnonzero(np.ptp(points.log_prices, axis=0) == 0)[:1]
         check_regressors(np.delete(regressors, fixed, axis=1), np.delete(self.regressors, fixed).tolist())
-        moved, held = len(self.prices) + 1, [*self.demographics, *self.extras]
-        cautions += check_held_fixed(frame, held, regressors[:, :moved], self.regressors[:moved])
+        moved = len(self.prices) + 1
+        cautions += check_held_fixed(self.traits, regressors[:, :moved], self.regressors[:moved])
         total = matrix(frame, self.goods).sum(axis=1)
         if not self.spending and np.median(total) > 50:
             cautions.append(DataWarning(f"The shares {listing(self.goods)} sum to 100, so they are read as percent."))

@@ -33,7 +33,7 @@ class FirstStage:
     def __init__(
         self, graph: Graph, inputs: Inputs, frame: pd.DataFrame, sample: Points, instruments: Sequence[str]
     ) -> None:
-        if inside := [name for name in instruments if name in inputs.columns and name not in inputs.extras]:
+        if inside := [name for name in instruments if name in inputs.columns and name not in inputs.extra_columns]:
             raise DataError(
                 f"The instrument {listing(inside)} is already in the share equations. An instrument must be left out "
                 "of them, as household income is."

@@ -11,7 +11,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.data.columns import holds_numbers, require_columns
+from bayesdemand.data.columns import holds_numbers, names, require_columns
 from bayesdemand.data.table import Table
 from bayesdemand.errors import (
     BayesDemandWarning,
@@ -25,8 +25,9 @@ from bayesdemand.errors import (
 )
 from bayesdemand.families.arguments import By, extrapolation
 from bayesdemand.families.base import Model, Priors
+from bayesdemand.families.systems.core.effects import UNDEFINED, Effects, ShareModel
 from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation, price_rises
-from bayesdemand.families.systems.core.inputs import Inputs, names
+from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.instruments import FirstStage
 from bayesdemand.families.systems.core.points import Points, symbolic
 from bayesdemand.families.systems.core.shares import Form, ShareFunction
@@ -69,6 +70,7 @@ class DemandSystem(Model):
         """Read the sample and add the first stage, if any. `sample` is passed to `Table`."""
         excluded = names("instruments", instruments)
         Model.__init__(self, Table(data, [*inputs.columns, *excluded], purchases=inputs.goods, **sample), priors)
+        inputs = inputs.fitted(self.table)
         self._inputs, self.goods = inputs, inputs.goods
         self._households, cautions = inputs.sample(self.table.frame)
         self._caution(*cautions)
@@ -108,7 +110,7 @@ class DemandSystem(Model):
         """The rows of a user's frame. Unless it must be `complete`, absent columns are at the sample means."""
         inputs, weights = self._inputs, self.graph.rows.weights / self.graph.rows.size
         given = [good for good in self.goods if good in frame]
-        absent = [name for name in inputs.regressors if name not in frame]
+        absent = [name for name in inputs.variables if name not in frame]
         if inputs.expenditure is None and given == self.goods:
             absent = [name for name in absent if name != "expenditure"]
         if not complete and 0 < len(given) < len(self.goods):
@@ -123,7 +125,7 @@ class DemandSystem(Model):
             raise DataError(
                 f"at= has {listing(unknown)}, which the model does not use, and lacks {listing(absent)}, which would "
                 f"be at the means.{suggestion(unknown[0], absent)} Rename or drop those columns. The model's "
-                f"variables are {listing(inputs.regressors, 30)}."
+                f"variables are {listing(inputs.variables, 30)}."
             )
         fields = vars(replace(self._households, control=None)).values()
         points = inputs.read(frame, Points(*(None if each is None else (weights @ each)[None] for each in fields)))
@@ -140,7 +142,7 @@ class DemandSystem(Model):
 
     def _variables(self) -> list[str]:
         instruments = self._first_stage.instruments if self._first_stage else []
-        return list(dict.fromkeys([*self._inputs.regressors, *self._inputs.columns, *instruments]))
+        return list(dict.fromkeys([*self._inputs.variables, *self._inputs.columns, *instruments]))
 
     def _ignored_budget(self, frame: pd.DataFrame, points: Points) -> list[BayesDemandWarning]:
         """A warning if a column ``expenditure`` is meant as the budget, and the sum of the spending overrules it."""
@@ -225,6 +227,57 @@ class DemandSystem(Model):
             name=whole.name.replace("price", "own-price"),
             meaning=whole.meaning.replace("a price", "its own price"),
         )
+
+    def _share_model(self, where: Evaluation) -> ShareModel:
+        return ShareModel(self._expected_shares)
+
+    def _quality_slopes(self) -> TensorVariable | None:
+        """(terms, goods): the slopes of the log unit values, if the model explains them."""
+        return None
+
+    def demographic_effects(
+        self,
+        kind: Literal["total", "direct", "quality"] = "total",
+        at: At = "means",
+        *,
+        measure: Literal["share", "spending", "quantity"] = "share",
+        by: By = None,
+    ) -> Quantity:
+        """The effect of each household characteristic on each good, indexed by (variable, good).
+
+        A variable moves all the terms that it enters. A category has a row for the change from its base to each other
+        level, and a 0/1 variable for the change from 0 to 1. For any other the effect is the derivative, so that a
+        proportional effect of a column of logs is an elasticity.
+
+        Parameters
+        ----------
+        kind
+            ``"direct"`` holds unit values fixed, and ``"total"`` lets them respond; with given prices the two are
+            the same. ``"quality"`` is the proportional change in the unit value itself.
+        measure
+            The change in the expected budget share, or the proportional change in spending or in quantity.
+        at, by
+            As in `expenditure_elasticities`.
+        """
+        check_option("kind", kind, ["total", "direct", "quality"])
+        check_option("measure", measure, ["share", "spending", "quantity"])
+        where, traits, quality = self._evaluation(at, by), self._inputs.traits, self._quality_slopes()
+        own_only = kind == "direct" and quality is not None
+        if not (changes := list(traits.changes(traits.parts[0].columns if own_only else traits.columns))):
+            raise DataError("The model has no demographics. Name some with demographics=.")
+        effects = Effects(self._share_model(where), traits, where, quality, kind == "direct")
+        if kind == "quality":
+            if quality is None:
+                raise DataError("Prices are given in this model, so quality does not respond. Use bd.UnitValueAIDS.")
+            values, meaning = effects.on_unit_values(changes), "The proportional change in each good's unit value"
+        else:
+            what = "change in each good's expected share" if measure == "share" else f"proportional change in {measure}"
+            values = effects.on_demand(changes, measure)
+            meaning = f"The {what}" + ", with unit values held fixed," * (kind == "direct")
+        meaning += f" per unit of a variable (from 0 to 1 for a 0/1 variable, or between levels), {where.description}."
+        name = "quality effects" if kind == "quality" else f"{kind} effects on {measure}"
+        index = where.index({"variable": [change.label for change in changes], "good": self.goods}, name)
+        return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, UNDEFINED)
 
     def predicted_shares(self, at: At = "means", *, by: By = None) -> Quantity:
         """The expected budget shares. `at` and `by` are as in `expenditure_elasticities`."""

@@ -46,7 +46,7 @@ class CensoredAIDS(LatentSystem):
         log_prices: Sequence[str] | None = None,
         expenditure: str | None = None,
         log_expenditure: str | None = None,
-        demographics: Sequence[str] | None = None,
+        demographics: str | Sequence[str] | None = None,
         demographic_form: DemographicForm = "translate",
         quadratic: bool = False,
         index: PriceIndex = "translog",
@@ -64,10 +64,10 @@ class CensoredAIDS(LatentSystem):
     ) -> None:
         check_simulation(points, seed)
         form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
-        inputs = Inputs.named(shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
+        inputs = Inputs.named(data, shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
         self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
         sample = self._households
-        self._caution(*check_buyers(self.goods, sample.shares, sample.demographics, inputs.demographics))
+        self._caution(*check_buyers(self.goods, sample.shares, sample.demographics, self._inputs.demographics))
         function = self._add_share_function(form)
         self._start_from(start)
         self._errors = ErrorCovariance(self.graph, self.goods[:-1], function.start_covariance)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -14,11 +14,11 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_count, check_option
 from bayesdemand.families.arguments import By
+from bayesdemand.families.systems.core.effects import ShareModel
 from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.system import At, DemandSystem
 from bayesdemand.families.systems.latent import checks as latent_checks
-from bayesdemand.families.systems.latent import effects as latent_effects
 from bayesdemand.families.systems.latent.density import MOST_POINTS, ShareDensity
 from bayesdemand.families.systems.latent.expectation import (
     POINTS_IN_AVERAGES,
@@ -157,65 +157,13 @@ class LatentSystem(DemandSystem):
         chance = where.average(ndtr(self._latent_mean(where.points) / pt.sqrt(pt.diagonal(self._latent_covariance))))
         return self._quantity(where, chance, "purchase probabilities", "The chance of buying each good", "good")
 
-    def demographic_effects(
-        self,
-        kind: Literal["total", "direct", "quality"] = "total",
-        at: At = "means",
-        *,
-        measure: Literal["share", "spending", "quantity"] = "share",
-        by: By = None,
-    ) -> Quantity:
-        """The effect of each household characteristic on each good, indexed by (variable, good).
-
-        For a 0/1 variable this is the change from 0 to 1. For any other it is the derivative, so that a
-        proportional effect of a logged variable is an elasticity.
-
-        Parameters
-        ----------
-        kind
-            ``"direct"`` holds unit values fixed, and ``"total"`` lets them respond; with given prices the two are
-            the same. ``"quality"`` is the proportional change in the unit value itself.
-        measure
-            The change in the expected budget share, or the proportional change in spending or in quantity.
-        at, by
-            As in `expenditure_elasticities`.
-        """
-        check_option("kind", kind, ["total", "direct", "quality"])
-        check_option("measure", measure, ["share", "spending", "quantity"])
-        where, inputs = self._evaluation(at, by), self._inputs
-        variables = [*inputs.demographics, *([] if kind == "direct" else inputs.extras)]
-        if not variables:
-            raise DataError("The model has no demographics. Name some with demographics=.")
-        sample = np.hstack([self._households.demographics, self._households.extras])[:, : len(variables)]
-        binary, quality = np.asarray(np.isin(sample, (0, 1)).all(axis=0)), self._quality_slopes()
-        if kind == "quality":
-            if quality is None:
-                raise DataError("Prices are given in this model, so quality does not respond. Use bd.UnitValueAIDS.")
-            one = where.average(pt.ones_like(where.points.map(lambda values: values).log_expenditure))
-            values = one[:, None, None] * latent_effects.quality_effects(quality, binary)
-            meaning = "The proportional change in each good's unit value"
-        else:
-            mean: Callable[[Points], TensorVariable] = self._latent_mean
-            least = points_for_slopes(len(self.goods), where.fewest)
-            if kind == "direct":
-                where, mean, quality = (
-                    replace(where, points=self._at_prices_paid(where.points)),
-                    self.share_function,
-                    None,
-                )
-            values = latent_effects.share_effects(
-                mean, self._latent_covariance, where, least, len(self.goods), binary, measure, quality
-            )
-            what = "change in each good's expected share" if measure == "share" else f"proportional change in {measure}"
-            meaning = f"The {what}" + ", with unit values held fixed," * (kind == "direct")
-        meaning += f" per unit of a variable (from 0 to 1 for a 0/1 variable), {where.description}."
-        name = "quality effects" if kind == "quality" else f"{kind} effects on {measure}"
-        index = where.index({"variable": variables, "good": self.goods}, name)
-        return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, latent_effects.UNDEFINED)
-
-    def _quality_slopes(self) -> TensorVariable | None:
-        """(variables, goods): the slopes of the log unit values, if the model explains them."""
-        return None
+    def _share_model(self, where: Evaluation) -> ShareModel:
+        settings = (self._latent_covariance, points_for_slopes(len(self.goods), where.fewest))
+        return ShareModel(
+            self._latent_mean,
+            lambda mean: expected_shares(mean, *settings),
+            lambda mean: share_response(mean, *settings),
+        )
 
     def zero_rate_check(self, posterior: Posterior, draws: int = 400, *, seed: int | None = None) -> pd.DataFrame:
         """Compare each good's share of households that buy none with the posterior predictive distribution.

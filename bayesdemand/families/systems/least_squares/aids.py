@@ -42,7 +42,7 @@ class AIDS(DemandSystem):
     expenditure, log_expenditure
         Total spending on these goods. With `spending`, the default is its sum.
     demographics
-        Numeric columns.
+        Columns, of which text ones are categories, or a formula such as ``"C(region) + np.log(size)"``.
     demographic_form
         ``"translate"`` shifts alpha. ``"scale"`` is Ray's (1983) scaling, as in Stata's ``quaids``.
     quadratic
@@ -82,7 +82,7 @@ class AIDS(DemandSystem):
         log_prices: Sequence[str] | None = None,
         expenditure: str | None = None,
         log_expenditure: str | None = None,
-        demographics: Sequence[str] | None = None,
+        demographics: str | Sequence[str] | None = None,
         demographic_form: DemographicForm = "translate",
         quadratic: bool = False,
         index: PriceIndex = "translog",
@@ -98,7 +98,7 @@ class AIDS(DemandSystem):
         priors: Priors | None = None,
     ) -> None:
         form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
-        inputs = Inputs.named(shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
+        inputs = Inputs.named(data, shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
         self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
         function, observed = self._add_share_function(form), self._households.shares
         self._warn_of_zeros()

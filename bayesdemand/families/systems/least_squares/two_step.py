@@ -12,10 +12,11 @@ import pytensor.tensor as pt
 import scipy.special
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.data.characteristics import Characteristics
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
 from bayesdemand.families.arguments import By
 from bayesdemand.families.base import Priors
-from bayesdemand.families.systems.core.inputs import Inputs, names
+from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.points import Points, linear, ones
 from bayesdemand.families.systems.core.shares import PRIOR_SD, SHARE_UNIT, DemographicForm, Form, PriceIndex, labelled
 from bayesdemand.families.systems.core.system import At, DemandSystem
@@ -40,8 +41,8 @@ class TwoStepAIDS(DemandSystem):
     Parameters
     ----------
     selection
-        The probits' variables; by default the prices, the expenditure and the demographics. Prices and expenditure
-        enter as logs, and any other numeric column may be named. The sum of `spending` is called ``"expenditure"``.
+        The probits' variables, as columns or a formula; by default the prices, the expenditure and the demographics.
+        Prices and expenditure are named by themselves and enter as logs. The sum of `spending` is ``"expenditure"``.
     method
         ``"nls"`` weights all equations alike. ``"fgnls"`` and ``"ifgnls"`` (Stata's default) weight them by the
         inverse covariance of the residuals, which is nearly singular because observed shares sum to one.
@@ -62,7 +63,7 @@ class TwoStepAIDS(DemandSystem):
         log_prices: Sequence[str] | None = None,
         expenditure: str | None = None,
         log_expenditure: str | None = None,
-        demographics: Sequence[str] | None = None,
+        demographics: str | Sequence[str] | None = None,
         demographic_form: DemographicForm = "translate",
         quadratic: bool = False,
         index: PriceIndex = "translog",
@@ -70,7 +71,7 @@ class TwoStepAIDS(DemandSystem):
         homogeneity: bool = True,
         symmetry: bool = True,
         instruments: Sequence[str] | None = None,
-        selection: Sequence[str] | None = None,
+        selection: str | Sequence[str] | None = None,
         method: Literal["nls", "fgnls", "ifgnls"] = "nls",
         stata_compatible: bool = False,
         search: Search = "auto",
@@ -83,14 +84,15 @@ class TwoStepAIDS(DemandSystem):
         check_option("method", method, ["nls", "fgnls", "ifgnls"])
         check_option("stata_compatible", stata_compatible, [True, False])
         form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry, adding_up=False)
-        inputs = Inputs.named(shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
-        chosen = None if selection is None else _checked_selection(names("selection", selection), inputs)
-        inputs = replace(inputs, extras=[name for name in chosen or () if name not in inputs.regressors])
+        inputs = Inputs.named(data, shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
+        if selection is not None:
+            inputs = replace(inputs, characteristics=[*inputs.characteristics, _selection(selection, data, inputs)])
         self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
         if self.table.lost_zeros and self._households.shares.all():
             raise DataError(f"No zero share is left. {self.table.lost_zeros}")
         self._method, self._stata = method, stata_compatible
-        self._probits = probits = Probits(self.graph, inputs, self._households, chosen)
+        chosen = None if selection is None else _selected_terms(selection, self._inputs)
+        self._probits = probits = Probits(self.graph, self._inputs, self._households, chosen)
         first_step = self._first_step()
         function, observed = self._add_share_function(form), self._households.shares
         self._delta = self.graph.parameters("delta", probits.goods, prior_sd=PRIOR_SD, scale=SHARE_UNIT)
@@ -198,9 +200,16 @@ class TwoStepAIDS(DemandSystem):
         return found
 
 
-def _checked_selection(selection: list[str], inputs: Inputs) -> list[str]:
-    if outcomes := [name for name in selection if name in inputs.goods]:
+def _selection(given: str | Sequence[str], data: pd.DataFrame, inputs: Inputs) -> Characteristics:
+    selection = Characteristics.named("selection", given, data, inputs.variables[: len(inputs.prices) + 1])
+    if outcomes := [name for name in selection.columns if name in inputs.goods]:
         raise DataError(f"selection= names the outcome {listing(outcomes)}. Name variables that explain purchases.")
-    if not selection:
+    if not selection.columns and not selection.set_aside:
         raise DataError("selection= is empty. With constant probabilities, delta cannot be told apart from alpha.")
     return selection
+
+
+def _selected_terms(given: str | Sequence[str], inputs: Inputs) -> list[str]:
+    """A list of numeric columns keeps its order."""
+    terms = [*inputs.characteristics[1].set_aside, *inputs.traits.parts[1].terms]
+    return list(given) if not isinstance(given, str) and set(given) == set(terms) else terms

@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import scipy.stats
 
-from bayesdemand.data.columns import finite_numbers, require, rows_text
+from bayesdemand.data.characteristics import Characteristics, Given
+from bayesdemand.data.columns import finite_numbers, names, numbers_or_missing, require, rows_text
+from bayesdemand.data.purchases.lines import extreme
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
-from bayesdemand.families.systems.core.inputs import Inputs, check_goods, names
+from bayesdemand.families.systems.core.inputs import Inputs, check_goods
 from bayesdemand.families.systems.core.points import Points
 
-# A unit value is extreme when it is both this factor and this many robust s.d.s from its good's median.
-_EXTREME_FACTOR, _EXTREME_SDS = 10.0, 5.0
 # The covariance of two goods' unit values rests on the households that buy both.
 _FEWEST_PAIRS, _FEW_PAIRS = 3, 10
 
@@ -25,16 +24,16 @@ class UnitValueInputs(Inputs):
     """The `extras` enter the unit-value equations only. A point's log prices are relative to those predicted."""
 
     quantities: Sequence[str] = ()
-    shifters: Sequence[str] = ()
 
     @classmethod
     def of(
         cls,
+        data: pd.DataFrame,
         spending: Sequence[str],
         quantities: Sequence[str],
-        demographics: Sequence[str] | None,
-        quality: Sequence[str] | None,
-        price_shifters: Sequence[str] | None,
+        demographics: Given,
+        quality: Given,
+        price_shifters: Given,
     ) -> UnitValueInputs:
         """Check a constructor's arguments against each other."""
         goods, amounts = names("spending", spending), names("quantities", quantities)
@@ -44,17 +43,25 @@ class UnitValueInputs(Inputs):
                 f"spending= names {len(goods)} columns ({listing(goods)}) but quantities= names {len(amounts)} "
                 f"({listing(amounts)}). Give one quantity per good, in the same order."
             )
-        both, shifters = names("demographics", demographics), names("price_shifters", price_shifters)
-        if inside := [name for name in shifters if name in both]:
+        given = {"demographics": demographics, "quality": quality, "price_shifters": price_shifters}
+        both, own, shifters = traits = [Characteristics.named(name, each, data) for name, each in given.items()]
+        if inside := [name for name in shifters.columns if name in both.columns]:
             raise DataError(
                 f"The price shifter {listing(inside)} is also in demographics=. A shifter must be left out of the "
                 "share equations: keep it in one list."
             )
-        extras = [name for name in names("quality", quality) if name not in both] + shifters
-        columns = [*goods, *amounts, *both, *extras]
+        columns = [*goods, *amounts, *dict.fromkeys([*both.columns, *own.columns]), *shifters.columns]
         if twice := [name for k, name in enumerate(columns) if name in columns[:k]]:
             raise DataError(f"Column {listing(twice)} is named in two of the lists. Keep it in one.")
-        return cls(goods, [], None, both, extras, True, True, False, amounts, shifters)
+        return cls(goods, [], None, traits, True, True, False, amounts)
+
+    @property
+    def shifters(self) -> list[str]:
+        return self.traits.parts[2].terms
+
+    @property
+    def variables(self) -> list[str]:
+        return [*super().variables, *self.extra_columns]
 
     @property
     def regressors(self) -> list[str]:
@@ -67,8 +74,7 @@ class UnitValueInputs(Inputs):
         """(rows, goods), with NaN for a good not bought. Its quantity may be zero or missing."""
         values = np.full((len(frame), len(self.goods)), np.nan)
         for good, column, logs in zip(self.goods, self.quantities, values.T, strict=True):
-            spent, given, amount = finite_numbers(frame, good), frame[column].notna().to_numpy(), np.zeros(len(frame))
-            amount[given] = finite_numbers(frame[[column]][given], column)
+            spent, amount = finite_numbers(frame, good), np.nan_to_num(numbers_or_missing(frame, column))
             require(frame, column, amount >= 0, "is negative", "Correct or drop those rows.")
             problem = f"has spending but no quantity ({column!r} is zero or missing)"
             require(frame, good, (spent == 0) | (amount > 0), problem, "Supply the quantity, or drop those rows.")
@@ -87,13 +93,13 @@ def check_unit_values(frame: pd.DataFrame, goods: Sequence[str], values: np.ndar
                 f"The unit value of {good!r} is the same for every buyer, so it has no equation to estimate. "
                 "Check its quantity column, or give prices to bd.CensoredAIDS."
             )
-        median, sd = np.nanmedian(logs), scipy.stats.median_abs_deviation(logs, scale="normal", nan_policy="omit")
-        distance = np.abs(logs - median)
-        if (extreme := distance > max(np.log(_EXTREME_FACTOR), _EXTREME_SDS * sd)).any():
+        median = np.nanmedian(logs)
+        if (outlying := extreme(logs)).any():
+            farthest = logs[np.nanargmax(np.abs(logs - median))]
             found.append(
                 DataWarning(
-                    f"The unit value of {good!r} is extreme in {rows_text(frame, extreme)}: as far out as "
-                    f"{np.exp(logs[np.nanargmax(distance)]):.4g}, against a median of {np.exp(median):.4g}. Such rows "
+                    f"The unit value of {good!r} is extreme in {rows_text(frame, outlying)}: as far out as "
+                    f"{np.exp(farthest):.4g}, against a median of {np.exp(median):.4g}. Such rows "
                     "often mix units, as grams with kilograms. They are kept, and can dominate the price effects: "
                     "correct or drop them."
                 )

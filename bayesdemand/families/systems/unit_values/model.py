@@ -45,9 +45,9 @@ class UnitValueAIDS(LatentSystem):
         Each good's money spent and amount bought, in the same order. The first name the goods, and their sum is the
         budget. For a good not bought, the quantity is zero or missing.
     demographics
-        Numeric columns that enter both the shares and the unit values.
+        Columns or a formula, as in `AIDS`, that enter both the shares and the unit values.
     quality
-        More columns for the unit values alone, such as log income. They may not be computed from the budget.
+        More of them for the unit values alone, such as ``"np.log(income)"``. None may come from the budget.
     price_shifters
         Columns that move market prices, and move the shares through prices only. If they shift every relative
         price, which takes one fewer than there are goods, the errors of shares and unit values may covary.
@@ -69,9 +69,9 @@ class UnitValueAIDS(LatentSystem):
         *,
         spending: Sequence[str],
         quantities: Sequence[str],
-        demographics: Sequence[str] | None = None,
-        quality: Sequence[str] | None = None,
-        price_shifters: Sequence[str] | None = None,
+        demographics: str | Sequence[str] | None = None,
+        quality: str | Sequence[str] | None = None,
+        price_shifters: str | Sequence[str] | None = None,
         index: Literal["laspeyres", "tornqvist", "stone"] = "laspeyres",
         cross_covariance: Literal["auto", "zero"] = "auto",
         points: int = 32,
@@ -86,7 +86,7 @@ class UnitValueAIDS(LatentSystem):
             raise DataError("Unseen unit values integrate out of a linear price index only. Use index='laspeyres'.")
         check_option("index", index, _UNBOUGHT_WEIGHT)
         check_option("cross_covariance", cross_covariance, ["auto", "zero"])
-        inputs = UnitValueInputs.of(spending, quantities, demographics, quality, price_shifters)
+        inputs = UnitValueInputs.of(data, spending, quantities, demographics, quality, price_shifters)
         table = Table(
             data,
             inputs.columns,
@@ -97,6 +97,7 @@ class UnitValueAIDS(LatentSystem):
             missing=missing,
         )
         Model.__init__(self, table, priors)
+        inputs = inputs.fitted(table)
         self._inputs, self.goods, self._households = inputs, inputs.goods, inputs.read(self.table.frame)
         values, variables = self._checked_unit_values(), [*inputs.demographics, *inputs.extras]
         self._equations = UnitValueEquations(self.graph, self.goods, variables, self._households, values)
@@ -122,7 +123,7 @@ class UnitValueAIDS(LatentSystem):
             np.column_stack([sample.log_expenditure, sample.demographics]), ["expenditure", *inputs.demographics]
         )
         frame, held = self.table.frame, inputs.regressors[1:]
-        self._caution(*check_held_fixed(frame, held, sample.log_expenditure[:, None], ["expenditure"]))
+        self._caution(*check_held_fixed(inputs.traits, sample.log_expenditure[:, None], ["expenditure"]))
         self._caution(*check_buyers(self.goods, sample.shares, variables, held))
         self._caution(
             *check_order(self.goods, inputs.quantities, "quantities"), *check_unit_values(frame, self.goods, values)
