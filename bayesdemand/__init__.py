@@ -17,6 +17,8 @@ _HOMES = {
     "estimate_error_sd": "families.berkson",
     "tax_revenue": "families.policy.revenue",
     "revenue_peak": "families.policy.revenue",
+    "Tax": "families.policy.tax",
+    "quantile_groups": "data.quantiles",
     "Normal": "graph.parameters",
     "Quantity": "graph.quantity",
     "Fit": "inference.results.fit",

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayesdemand.data.quantiles import QuantileGroups
 from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_number
 
-By = str | Sequence[str] | None
+By = str | QuantileGroups | Sequence[str | QuantileGroups] | None
 Numbers = float | Sequence[float] | np.ndarray
 Cautions = tuple[BayesDemandWarning, ...]
 # Any rise takes the highest rows past the observed range; it matters once this share of rows is outside.

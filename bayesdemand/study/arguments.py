@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
+import types
 import typing
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
@@ -12,6 +14,9 @@ import pydantic
 
 from bayesdemand.errors import StudyError, listing, suggestion
 
+_UNIONS = (typing.Union, types.UnionType)
+# The arguments whose functions take objects and no plain mappings.
+_OBJECTS = ("tax", "by")
 _CONFIG = pydantic.ConfigDict(arbitrary_types_allowed=True)
 
 
@@ -50,12 +55,33 @@ def _same_kind(given: Any, parsed: Any) -> bool:
     return all(isinstance(given, kind) == isinstance(parsed, kind) for kind in (str, bool))
 
 
+def _with_objects(where: str, value: Any, annotation: Any) -> Any:
+    """`value`, with each inline table that stands for a dataclass, such as a `Tax`, made into one."""
+    options = typing.get_args(annotation) if typing.get_origin(annotation) in _UNIONS else (annotation,)
+    for option in options:
+        origin, inner = typing.get_origin(option), typing.get_args(option)
+        if isinstance(value, dict) and isinstance(option, type) and dataclasses.is_dataclass(option):
+            return option(**check_arguments(where, value, option))
+        if isinstance(value, dict) and origin is Mapping:
+            return {key: _with_objects(f"{key} of {where}", each, inner[1]) for key, each in value.items()}
+        if isinstance(value, list) and origin is Sequence:
+            return [_with_objects(where, each, inner[0]) for each in value]
+    return value
+
+
 def _checked(where: str, key: str, value: Any, annotation: Any) -> Any:
     if isinstance(value, dict) and any(each is pd.DataFrame for each in _within(annotation)):
         try:
             return pd.DataFrame(value if any(isinstance(v, list) for v in value.values()) else [value])
         except ValueError as error:
             raise StudyError(f"The lists of {key} in {where} must have the same length.") from error
+    if key in _OBJECTS:
+        value = _with_objects(f"{key} in {where}", value, annotation)
+    if dataclasses.is_dataclass(annotation):
+        if isinstance(value, annotation):  # type: ignore[arg-type]
+            return value
+        keys = listing(field.name for field in dataclasses.fields(annotation))
+        raise StudyError(f"{key} in {where} is a table in braces, with keys among {keys}.")
     try:
         parsed = pydantic.TypeAdapter(annotation, config=_CONFIG).validate_python(value)
         if _same_kind(value, parsed):

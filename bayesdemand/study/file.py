@@ -12,6 +12,7 @@ import pandas as pd
 from bayesdemand import limits
 from bayesdemand.data.examples import EXAMPLES
 from bayesdemand.data.formula import Formula
+from bayesdemand.data.quantiles import QuantileGroups
 from bayesdemand.data.read import read_table
 from bayesdemand.errors import StudyError, check_count, listing, suggestion
 from bayesdemand.families import FAMILIES
@@ -93,6 +94,8 @@ def _texts(value: Any) -> Iterator[str]:
     elif isinstance(value, list | dict):
         for each in value:
             yield from _texts(each)
+    elif isinstance(value, QuantileGroups):
+        yield value.column
 
 
 class Study:
@@ -130,6 +133,7 @@ class Study:
     def _arguments(self, where: str, given: dict[str, Any], function: Any, supplied: list[str]) -> dict[str, Any]:
         arguments, hints = check_arguments(where, given, function, supplied), type_hints(function)
         for key, value in given.items():
+            value = arguments[key] if key == "by" else value
             for text in _texts(value) if takes_text(hints.get(key)) and key != "priors" else ():
                 is_formula = "~" in text or key.endswith("formula")
                 self.columns += Formula(text, needs_outcome=False).columns if is_formula else [text]

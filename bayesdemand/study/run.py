@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayesdemand.constants import building
 from bayesdemand.data.examples import EXAMPLES
 from bayesdemand.data.read import read_table
 from bayesdemand.errors import DataWarning, StudyError, check_option
@@ -150,7 +151,10 @@ def report_saved(path: Path, out: Path) -> Report:
     if "study" in attachments:
         study, about = Study(json.loads(attachments["study"])), About(**json.loads(attachments["about"]))
         fit, posterior = Fit(model, study.fit.get("covariance", "robust")), result
-        quantities, tables = _quantities(study, model), _tables(study, model)
+        # As when a model is made again, what the study's own release accepted is not refused now.
+        with building({}):
+            quantities = _quantities(study, model)
+        tables = _tables(study, model)
         report = _report(
             study, about, fit, posterior if isinstance(posterior, Posterior) else None, quantities, tables, None
         )

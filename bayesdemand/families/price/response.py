@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -15,8 +16,13 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.errors import DataError, check_number, check_option
 from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
 from bayesdemand.families.base import Model
+from bayesdemand.families.grouping import columns_of
+from bayesdemand.families.policy import effects, target
+from bayesdemand.families.policy.market import Market
 from bayesdemand.families.policy.revenue import PEAK_ROWS
+from bayesdemand.families.policy.tax import Tax, Taxes
 from bayesdemand.families.price.column import Price
+from bayesdemand.families.price.market import market_of, with_budget
 from bayesdemand.families.regression.demand import Demand, Population
 from bayesdemand.families.regression.responses import Binary
 from bayesdemand.graph import Quantity, data
@@ -51,6 +57,61 @@ class PriceResponse(Model):
             raise DataError("This quantity needs to know the price. Give the model price= or log_price=.")
         population = self._population(by)
         return self._price, population, self._price.levels(population.points.frame)
+
+    def _by_construction(self, column: str, by: By) -> str:
+        """A sentence for a quantity's meaning, if the groups of `by` have no slopes of their own on `column`."""
+        formulas, grouped = [design.formula for _, design in self._demand.parts], columns_of(by)
+        terms = [formula.usage_of([term]).columns for formula in formulas for term in formula.rhs]
+        partners = {name for used in terms if column in used for name in used}
+        if not grouped or partners & set(grouped):
+            return ""
+        return (
+            f"The groups differ only by construction: {column} has no interaction with {' or '.join(grouped)}, so "
+            "all share its coefficients. This is no evidence that they respond differently."
+        )
+
+    def _market(self, by: By = None) -> tuple[Market, Population]:
+        price, population, _ = self._priced(by)
+        market = market_of(self.graph, self._demand, price, population, price.levels(self.table.frame))
+        return replace(market, note=self._by_construction(price.column, by)), population
+
+    def tax_effects(self, tax: Tax, *, by: By = None, budget: str | None = None) -> Quantity:
+        """What a tax does to prices, purchases, revenue and welfare, along the model's own demand curve.
+
+        The rows are the proportional `price change`, `quantity change` and, in a two-part model, `buyers change`;
+        then the `revenue change`, `consumer loss` and `deadweight loss`, in money per row of the data.
+
+        Parameters
+        ----------
+        tax
+            A `Tax`.
+        by
+            Columns, or `quantile_groups`, whose groups get their own rows.
+        budget
+            A column of income or total spending, in the price's money and for the outcome's period. It adds the
+            `burden`: a group's loss over its budget. If the formula uses it, the loss allows for income effects.
+        """
+        (market, population), taxes = self._market(by), Taxes.given(tax, None)
+        if budget is not None:
+            assert self._price is not None
+            rise = float(np.mean(taxes.prices(market.prices) - market.prices))
+            market = with_budget(
+                market, self.table, self._demand, self._price, population.points, column=budget, by=by, rise=rise
+            )
+        return effects.tax_effects(market, tax)
+
+    def tax_needed(
+        self,
+        cut: float,
+        kind: Literal["per_unit", "rate"] = "per_unit",
+        *,
+        existing_rate: float = 0.0,
+        pass_through: float = 1.0,
+        by: By = None,
+    ) -> Quantity:
+        """The tax at which the `quantity change` of `tax_effects` is ``-cut``. The rest is as in `Tax`."""
+        base = Tax(existing_rate=existing_rate, pass_through=pass_through)
+        return target.tax_needed(self._market(by)[0], cut, kind, base)
 
     def elasticity(
         self,
@@ -96,7 +157,8 @@ class PriceResponse(Model):
         value = sum(margins[1:], margins[0]) if margin == "total" else margins[margin == "intensive"]
         details = [word for word in (kind, margin) if word not in ("absolute", "total")]
         name = f"elasticity ({', '.join(details)})" if details else "elasticity"
-        return Quantity(self.graph, value, population.index(name), name, f"{_MEANINGS[kind]}{_MARGINS[margin]}.")
+        meaning = f"{_MEANINGS[kind]}{_MARGINS[margin]}. {self._by_construction(price.column, by)}".strip()
+        return Quantity(self.graph, value, population.index(name), name, meaning)
 
     def _scenarios(
         self, population: Population, scale: np.ndarray, shift: np.ndarray

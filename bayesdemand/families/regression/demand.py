@@ -14,6 +14,8 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.data.columns import finite_numbers
 from bayesdemand.data.design import Design
 from bayesdemand.data.table import Table
+from bayesdemand.families.arguments import By
+from bayesdemand.families.grouping import Members
 from bayesdemand.families.regression.equation import Regression
 from bayesdemand.graph import Rows, data
 
@@ -84,6 +86,7 @@ class Population:
     """The estimation sample as `points` to evaluate, and weighted means over them, overall or by group.
 
     Rows that agree in `columns` are evaluated once, which matters when a quantity runs on every draw.
+    A row next to the boundary of a quantile group can come more than once, so points do not match rows.
 
     Attributes
     ----------
@@ -97,18 +100,19 @@ class Population:
         rows: Rows,
         columns: Sequence[str],
         controls: Sequence[TensorVariable] = (),
-        by: str | Sequence[str] | None = None,
+        by: By = None,
     ) -> None:
-        self.labels: pd.Index | None
-        frame, self._weight = table.frame, rows.weight
-        groups, self.labels = (np.zeros(len(frame), dtype=int), None) if by is None else table.groups(by)
+        members, frame = Members.of(table, rows, by), table.frame
+        groups, self.labels, self._weight = members.groups, members.labels, members.weight
+        if len(groups) > len(frame):
+            frame, controls = frame.iloc[members.rows], [each[data(members.rows)] for each in controls]
         if not controls and len(frame) > 2000 and all(frame[c].iloc[:2000].nunique() < 500 for c in columns):
             keys = [groups, *(pd.factorize(frame[column])[0] for column in columns)]
             cells = pd.Series(groups).groupby(keys).ngroup().to_numpy()
             first = np.unique(cells, return_index=True)[1]
             if 2 * len(first) < len(frame):
                 frame, groups = frame.iloc[first], groups[first]
-                self._weight = pt.inc_subtensor(data(np.zeros(len(first)))[data(cells)], rows.weight)
+                self._weight = pt.inc_subtensor(data(np.zeros(len(first)))[data(cells)], members.weight)
         self.points, self._groups = Points(frame, controls), data(groups)
 
     def _sum(self, values: TensorVariable) -> TensorVariable:

@@ -20,6 +20,7 @@ from bayesdemand.constants import counted, learned, saved_in_format_1
 from bayesdemand.data.design import Design
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning
+from bayesdemand.families.arguments import By
 from bayesdemand.families.price.column import Price
 from bayesdemand.families.price.continued import Continued, is_curved
 from bayesdemand.families.price.error import error_columns, error_sds, even_nodes
@@ -187,7 +188,7 @@ class LatentPriceDemand(Demand):
 class PaidPrices(Population):
     """The households, each spread over the prices that it may have paid."""
 
-    def __init__(self, table: Table, rows: Rows, demand: LatentPriceDemand, by: str | Sequence[str] | None) -> None:
+    def __init__(self, table: Table, rows: Rows, demand: LatentPriceDemand, by: By) -> None:
         super().__init__(table, rows, [*demand.columns, *error_columns(demand.error_sd)], by=by)
         frame = self.points.frame
         copies = np.tile(np.arange(len(frame)), len(_MEAN_NODES))

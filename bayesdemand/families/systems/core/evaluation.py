@@ -15,7 +15,8 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand import limits
 from bayesdemand.data.table import Table
-from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_number, check_option
+from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_option
+from bayesdemand.families.grouping import Members
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.graph import Rows, data
 
@@ -55,10 +56,15 @@ class Evaluation:
         return index if index.nlevels > 1 else index.get_level_values(0)
 
 
-def _group_means(rows: Rows, codes: np.ndarray, groups: int) -> Callable[[TensorVariable], TensorVariable]:
+def _group_means(rows: Rows, members: Members) -> Callable[[TensorVariable], TensorVariable]:
+    groups = 1 if members.labels is None else len(members.labels)
     if groups * rows.size > limits.MAX_CELLS / 10:
         raise DataError(f"by= makes {groups:,} groups, too many for {rows.size:,} rows. Group by something coarser.")
-    weights = data(codes == np.arange(groups)[:, None]) * rows.weight
+    if len(members.rows) == rows.size:
+        weights = data(members.groups == np.arange(groups)[:, None]) * rows.weight
+    else:
+        cells = data(np.zeros(groups * rows.size))[data(members.groups * rows.size + members.rows)]
+        weights = pt.inc_subtensor(cells, members.weight).reshape((data(groups), data(rows.size)))
     weights = weights / weights.sum(axis=1, keepdims=True)
     return lambda values: rows.estimated(pt.tensordot(weights, values, 1))
 
@@ -88,8 +94,8 @@ def evaluation(
         cases = at.index.set_names([name or "row" for name in at.index.names]) if len(at) > 1 else None
         return replace(read(at), cases=cases, given=at)
     check_option("at", at if isinstance(at, str) else type(at).__name__, ["means", "average"])
-    codes, cases = (np.zeros(rows.size, dtype=int), None) if by is None else table.groups(by)
-    mean = _group_means(rows, codes, 1 if cases is None else len(cases))
+    members = Members.of(table, rows, by)
+    codes, cases, mean = members.groups[: rows.size], members.labels, _group_means(rows, members)
     if at == "average":
         return Evaluation(sample, mean, cases, "averaged over households", fewest=int(np.bincount(codes).min()))
     return Evaluation(sample.map(mean), lambda values: values, cases, "for a household at the means", gather=mean)
@@ -125,19 +131,3 @@ class Slopes:
     def substitution(self) -> TensorVariable:
         """The Slutsky matrix in shares: each share times its Hicksian elasticities."""
         return self.uncompensated() + (self.shares + self.by_expenditure)[:, :, None] * self.shares[:, None, :]
-
-
-def price_rises(goods: Sequence[str], tax: Mapping[str, float], pass_through: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each good's tax rate, and the proportional rise in its price."""
-    if not isinstance(tax, Mapping) or not tax:
-        raise DataError(f"tax maps goods to ad valorem rates, such as {{{goods[0]!r}: 0.2}} for 20%.")
-    rate = np.zeros(len(goods))
-    for good, value in tax.items():
-        check_option("tax", good, goods)
-        rate[list(goods).index(good)] = check_number(f"The tax on {good!r}", value, above=-1)
-        if value > 5:
-            raise DataError(f"The tax on {good!r} is {value:g}, or {value:.0%}. Rates are fractions: 0.2 is 20%.")
-    rise = rate * check_number("pass_through", pass_through, least=0)
-    if rise.min() <= -1:
-        raise DataError("The subsidy, times pass_through, makes a price zero or negative.")
-    return rate, rise

@@ -23,13 +23,17 @@ from bayesdemand.errors import (
     listing,
     suggestion,
 )
-from bayesdemand.families.arguments import By, extrapolation
+from bayesdemand.families.arguments import By
 from bayesdemand.families.base import Model, Priors
+from bayesdemand.families.policy import effects, target
+from bayesdemand.families.policy.market import Market
+from bayesdemand.families.policy.tax import Tax, Taxes
 from bayesdemand.families.systems.core.effects import UNDEFINED, Effects, ShareModel
-from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation, price_rises
+from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.instruments import FirstStage
-from bayesdemand.families.systems.core.points import Points, symbolic
+from bayesdemand.families.systems.core.market import market_of
+from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.shares import Form, ShareFunction
 from bayesdemand.graph import Quantity, data
 from bayesdemand.inference.calculus.coefficient_map import CoefficientMap
@@ -37,6 +41,10 @@ from bayesdemand.inference.results.fit import Fit
 
 At: TypeAlias = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
 _NO_SHARE = "The predicted share is not positive there, or 1 + rho'z is not. Evaluate nearer to the data."
+_BY_CONSTRUCTION = (
+    "The groups differ only by construction: all share the price coefficients, and respond differently only through "
+    "their budgets, prices and demographics."
+)
 # Below this fraction of its mean, Ray's scale lets a few households drive rho.
 _SMALL_SCALE = 0.02
 
@@ -105,6 +113,10 @@ class DemandSystem(Model):
     def _expected_shares(self, points: Points) -> TensorVariable:
         """The expected observed shares: (rows, goods). Row i may depend on row i of `points` only."""
         return self.share_function(points)
+
+    def _purchase_chances(self, points: Points) -> TensorVariable | None:
+        """The chance of buying each good, (rows, goods), if the model has zeros."""
+        return None
 
     def _points_in(self, frame: pd.DataFrame, complete: bool = False) -> Evaluation:
         """The rows of a user's frame. Unless it must be `complete`, absent columns are at the sample means."""
@@ -192,7 +204,7 @@ class DemandSystem(Model):
         """
         where = self._evaluation(at, by)
         slopes = self._slopes(where)
-        values = 1 + where.average(slopes.by_expenditure) / _positive(where.average(slopes.shares))
+        values = 1 + where.average(slopes.by_expenditure) / effects.positive(where.average(slopes.shares))
         meaning = "The percent change in each good's quantity when the budget for these goods rises by 1%"
         return self._quantity(where, values, "expenditure elasticities", meaning, "good")
 
@@ -210,11 +222,12 @@ class DemandSystem(Model):
         where = self._evaluation(at, by)
         slopes = self._slopes(where)
         change = where.average(slopes.substitution() if compensated else slopes.uncompensated())
-        values = change / _positive(where.average(slopes.shares))[:, :, None]
+        values = change / effects.positive(where.average(slopes.shares))[:, :, None]
         held = "real income" if compensated else "the budget for these goods"
         meaning = f"The percent change in a good's quantity when a price rises by 1% and {held} is held fixed"
         name = f"{'compensated' if compensated else 'uncompensated'} price elasticities"
-        return self._quantity(where, values, name, meaning, "good", "price")
+        found = self._quantity(where, values, name, meaning, "good", "price")
+        return found if by is None else replace(found, meaning=f"{found.meaning} {_BY_CONSTRUCTION}")
 
     def own_price_elasticities(self, compensated: bool = False, at: At = "means", *, by: By = None) -> Quantity:
         """The diagonal of `price_elasticities`."""
@@ -285,25 +298,54 @@ class DemandSystem(Model):
         shares = where.average(self._expected_shares(where.points))
         return self._quantity(where, shares, "predicted shares", "Each good's expected share of the budget", "good")
 
+    def _market(self, at: At, by: By) -> tuple[Market, Evaluation]:
+        where, function = self._evaluation(at, by), self.share_function
+        chances = None if self._purchase_chances(where.points) is None else self._purchase_chances
+        seen, priced = function.observed_log_prices, bool(self._inputs.prices)
+        market = market_of(self.graph, self.goods, where, self._expected_shares, chances, seen=seen, priced=priced)
+        note = "" if by is None else _BY_CONSTRUCTION
+        return replace(market, symmetric=function.form.symmetry, note=note, if_undefined=_NO_SHARE), where
+
+    def tax_effects(self, tax: Mapping[str, Tax | float], at: At = "average", *, by: By = None) -> Quantity:
+        """What taxes on one or more goods do, with the budget for these goods held fixed.
+
+        Each good has its proportional `price change`, `quantity change` and, in a censored system, `buyers change`.
+        Under the good ``"all"`` are the `revenue change`, `consumer loss` and `deadweight loss` per household, and
+        the `burden`: the loss over the budget for these goods.
+
+        Parameters
+        ----------
+        tax
+            A `Tax` for each good that has one, now or after the change. A number is an ad valorem rate.
+        at, by
+            As in `expenditure_elasticities`.
+        """
+        return effects.tax_effects(self._market(at, by)[0], tax)
+
+    def tax_needed(
+        self,
+        cut: float,
+        good: str,
+        kind: Literal["per_unit", "rate"] = "rate",
+        *,
+        existing_rate: float = 0.0,
+        pass_through: float = 1.0,
+        at: At = "average",
+        by: By = None,
+    ) -> Quantity:
+        """The tax on `good` at which its `quantity change` in `tax_effects` is ``-cut``. The rest is as in `Tax`."""
+        base = Tax(existing_rate=existing_rate, pass_through=pass_through)
+        return target.tax_needed(self._market(at, by)[0], cut, kind, base, good)
+
     def _under_tax(
         self, tax: Mapping[str, float], at: At, by: By, pass_through: float
-    ) -> tuple[Evaluation, np.ndarray, np.ndarray]:
-        """The evaluation, with a warning if the tax takes prices past the data, the rates and the price rises."""
-        where, (rate, rise) = self._evaluation(at, by), price_rises(self.goods, tax, pass_through)
-        seen = self.share_function.observed_log_prices
-        # A model of unit values has no price columns, and its points hold relative prices.
-        given = self._inputs.prices and isinstance(where.points.log_prices, np.ndarray)
-        moved = np.exp(where.points.log_prices if given else seen) * (1 + rise)
-        for k in np.flatnonzero(rise):
-            cautions = extrapolation(f"prices of {self.goods[k]!r}", np.exp(seen[:, k]), moved[:, k])
-            where = replace(where, cautions=where.cautions + cautions)
-        return where, rate, rise
-
-    def _taxed(self, where: Evaluation, rise: np.ndarray) -> Points:
-        return replace(where.points, log_prices=symbolic(where.points.log_prices) + data(np.log1p(rise)))
-
-    def _spending(self, points: Points) -> TensorVariable:
-        return self._expected_shares(points) * pt.exp(symbolic(points.log_expenditure))[:, None]
+    ) -> tuple[Market, Evaluation, Taxes]:
+        """The market, the evaluation with a warning if the rates take prices past the data, and the taxes."""
+        (market, where), given = self._market(at, by), Taxes.given(tax, self.goods)
+        if any(isinstance(each, Tax) for each in tax.values()):
+            raise DataError("This method takes ad valorem rates as numbers. Give a bd.Tax to tax_effects.")
+        taxes = Taxes([Tax(rate=each.rate, pass_through=pass_through) for each in given.each], self.goods)
+        return market, replace(where, cautions=market.cautions(effects.checked_prices(market, taxes))), taxes
 
     def tax_quantity_change(
         self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
@@ -322,9 +364,8 @@ class DemandSystem(Model):
         pass_through
             The fraction of the tax that reaches the price: it rises by ``pass_through * rate``.
         """
-        where, _, rise = self._under_tax(tax, at, by, pass_through)
-        after = where.average(self._spending(self._taxed(where, rise))) / data(1 + rise)
-        change = _positive(after) / _positive(where.average(self._spending(where.points))) - 1
+        market, where, taxes = self._under_tax(tax, at, by, pass_through)
+        change = effects.quantity_change(market, market.sold(market.prices), market.sold(taxes.prices(market.prices)))
         meaning = f"The proportional change in each good's quantity (-0.1 is a fall of 10%) under {tax_text(tax)}"
         return self._quantity(where, change, "change in quantity", meaning, "good")
 
@@ -335,10 +376,11 @@ class DemandSystem(Model):
 
         The arguments are those of `tax_quantity_change`.
         """
-        where, rate, rise = self._under_tax(tax, at, by, pass_through)
-        taxed = np.flatnonzero(rate)
-        spending = where.average(self._spending(self._taxed(where, rise)))[:, data(taxed)]
-        revenue = pt.dot(_positive(spending), data((rate / (1 + rate))[taxed]))
+        market, where, taxes = self._under_tax(tax, at, by, pass_through)
+        after, taxed = taxes.prices(market.prices), data(np.flatnonzero([each.rate for each in taxes.each]))
+        sold = market.sold(after)
+        revenue = market.mean(effects.revenue_change(market, taxes, market.sold(market.prices), sold))
+        revenue = pt.switch((effects.totals(market, sold)[:, taxed] > 0).all(axis=1), revenue, np.nan)
         meaning = f"The revenue per household from {tax_text(tax)}, in the units of expenditure"
         return self._quantity(where, revenue, "tax revenue", meaning)
 
@@ -402,10 +444,6 @@ class DemandSystem(Model):
                     )
                 )
         return found
-
-
-def _positive(values: TensorVariable) -> TensorVariable:
-    return pt.switch(values > 0, values, np.nan)
 
 
 def tax_text(tax: Mapping[str, float]) -> str:

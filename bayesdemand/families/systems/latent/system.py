@@ -151,10 +151,13 @@ class LatentSystem(DemandSystem):
         values, name = change / where.average(slopes.shares)[:, :, None], "price elasticities at a fixed price index"
         return self._quantity(where, values, name, meaning, "good", "price")
 
+    def _purchase_chances(self, points: Points) -> TensorVariable:
+        return ndtr(self._latent_mean(points) / pt.sqrt(pt.diagonal(self._latent_covariance)))
+
     def purchase_probabilities(self, at: At = "average", *, by: By = None) -> Quantity:
         """The chance of buying each good. `at` and `by` are as in `expenditure_elasticities`."""
         where = self._evaluation(at, by)
-        chance = where.average(ndtr(self._latent_mean(where.points) / pt.sqrt(pt.diagonal(self._latent_covariance))))
+        chance = where.average(self._purchase_chances(where.points))
         return self._quantity(where, chance, "purchase probabilities", "The chance of buying each good", "good")
 
     def _share_model(self, where: Evaluation) -> ShareModel:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -150,8 +151,9 @@ class AIDS(DemandSystem):
                 "The compensating variation needs a utility function, which the system has only with "
                 "index='translog' and symmetry=True."
             )
-        where, _, rise = self._under_tax(tax, at, by, pass_through)
-        before, after, shift = where.points, self._taxed(where, rise), data(np.log1p(rise))
+        _, where, taxes = self._under_tax(tax, at, by, pass_through)
+        before, shift = where.points, data(np.log(taxes.prices(np.ones(len(self.goods)))))
+        after = replace(before, log_prices=symbolic(before.log_prices) + shift)
         real = function.log_real_expenditure(before)
         utility = real * pt.exp(-function.log_b(before))
         if function.lambda_ is not None:

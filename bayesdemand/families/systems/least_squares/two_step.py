@@ -152,10 +152,13 @@ class TwoStepAIDS(DemandSystem):
         among_buyers = np.maximum(fitted, 1e-12) / np.maximum(chance, 1e-12) * np.column_stack(ratios)
         return np.where(rng.random(fitted.shape) < chance, among_buyers, 0.0)
 
+    def _purchase_chances(self, points: Points) -> TensorVariable:
+        return self._all_goods(ndtr(self._probits.index(points)), 1.0)
+
     def purchase_probabilities(self, at: At = "average", *, by: By = None) -> Quantity:
         """Each good's chance of being bought. `at` and `by` are as in `expenditure_elasticities`."""
         where = self._evaluation(at, by)
-        chance = where.average(self._all_goods(ndtr(self._probits.index(where.points)), 1.0))
+        chance = where.average(self._purchase_chances(where.points))
         return self._quantity(where, chance, "purchase probabilities", "Each good's chance of being bought", "good")
 
     def coefficients(self) -> Quantity:

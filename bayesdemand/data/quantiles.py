@@ -1,0 +1,53 @@
+"""Groups of equal weight, such as income deciles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdemand.errors import DataError, check_count
+
+_NAMES = {2: "half", 3: "tercile", 4: "quartile", 5: "quintile", 10: "decile", 100: "percentile"}
+
+
+@dataclass(frozen=True)
+class QuantileGroups:
+    """What `quantile_groups` returns. A study file writes ``by = { column = "income", groups = 10 }``."""
+
+    column: str
+    groups: int = 10
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.column, str):
+            raise DataError(f"quantile_groups takes a column's name, not {type(self.column).__name__}.")
+        check_count("groups", self.groups, 2, 100)
+
+    @property
+    def name(self) -> str:
+        return f"{self.column} {_NAMES.get(self.groups, 'group')}"
+
+    def codes(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each row's group from zero. A value on a boundary goes to the lower group, as in Stata's ``xtile``."""
+        # Just below each share, so that rounding in the summed weights cannot move a boundary.
+        shares = np.arange(1, self.groups) / self.groups * (1 - 1e-12)
+        codes = np.quantile(values, shares, weights=weights, method="inverted_cdf").searchsorted(values)
+        if (filled := np.count_nonzero(np.bincount(codes, weights))) < self.groups:
+            raise DataError(
+                f"Column {self.column!r} has so many equal values that only {filled} of {self.groups} groups would "
+                f"have any rows. Ask for fewer groups, or for one per value with by={self.column!r}."
+            )
+        return codes
+
+
+def quantile_groups(column: str, groups: int = 10) -> QuantileGroups:
+    """Groups of equal weight by a numeric column, for any ``by=``. They are numbered from 1, the lowest.
+
+    The groups use the model's rows and sampling weights, and equal values stay together. Intervals allow for the
+    boundaries being estimated.
+
+    Examples
+    --------
+    >>> model.elasticity(by=bd.quantile_groups("income", 5))  # doctest: +SKIP
+    """
+    return QuantileGroups(column, groups)

@@ -1,0 +1,104 @@
+"""A single equation's expected demand as a `Market`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.polynomial import polynomial
+from pytensor.tensor import TensorVariable
+
+from bayesdemand.data.columns import finite_numbers, require
+from bayesdemand.data.design import outcome_values
+from bayesdemand.data.table import Table
+from bayesdemand.errors import DataError, DataWarning
+from bayesdemand.families.arguments import By, Cautions, extrapolation
+from bayesdemand.families.policy.market import Market
+from bayesdemand.families.price.column import Price
+from bayesdemand.families.regression.demand import Demand, Points, Population
+from bayesdemand.graph import Graph, data
+
+# The rises in the budget at which demand is evaluated, as shares of a rough guess at the compensation.
+_BUDGET_NODES = np.array([0.0, 0.5, 1.5, 2.0])
+
+
+def market_of(graph: Graph, demand: Demand, price: Price, population: Population, seen: np.ndarray) -> Market:
+    """The market of `population`, with no budget. `seen` holds the recorded prices."""
+    points, factor = population.points, demand.factor()
+    prices = price.levels(points.frame)
+
+    def units(new: np.ndarray, growth: TensorVariable | None) -> TensorVariable:
+        return (demand.level_at(points, price.column, price.to_column(new[..., 0])) * factor)[:, :, None]
+
+    def buyers(new: np.ndarray) -> TensorVariable:
+        frames = (points.frame.assign(**{price.column: each}) for each in price.to_column(new[..., 0]))
+        return pt.stack([demand.participation(replace(points, frame=frame)) for frame in frames])[:, :, None]
+
+    def cautions(new: np.ndarray) -> Cautions:
+        # Points stand for several rows each, or for prices paid, so the same change is made to the recorded prices.
+        moved = polynomial.polyval(seen, polynomial.polyfit(prices, new[:, 0], 1))
+        return extrapolation(f"prices in {price.column!r}", seen, moved)
+
+    return Market(
+        graph=graph,
+        prices=prices[:, None],
+        demand=units,
+        average=lambda values: population.mean(values.T).T,
+        cases=population.labels,
+        buyers=buyers if len(demand.parts) > 1 else None,
+        cautions=cautions,
+    )
+
+
+def with_budget(
+    market: Market, table: Table, demand: Demand, price: Price, points: Points, *, column: str, by: By, rise: float
+) -> Market:
+    """Add the burden, and income effects if the formula has the budget. Prices are to go up by about `rise`."""
+    budgets, weights = table.numbers(column), market.graph.rows.weights
+    require(table.frame, column, budgets >= 0, "is negative", "A budget is money, in levels: correct those rows.")
+    if not budgets.any():
+        raise DataError(f"Column {column!r} is zero in every row, so it cannot be the budget.")
+    table.grouped_by.append(column)
+    payers = Population(table, market.graph.rows, [column], by=by)
+    market = replace(market, budget=payers.mean(finite_numbers(payers.points.frame, column)))
+    bought = outcome_values(demand.parts[-1][1].formula, table.frame)
+    if (share := weights @ (bought * price.levels(table.frame)) / (weights @ budgets)) > 1:
+        plain, text = (
+            market.cautions,
+            f"Spending on the good is {share:.3g} times the budget {column!r}, so the burden is wrong. Give the "
+            "budget in levels, in the price's money and for the outcome's period.",
+        )
+        market = replace(market, cautions=lambda new: (*plain(new), DataWarning(text)))
+    usages = [design.formula.regressors for _, design in demand.parts]
+    if column not in demand.columns or any(column in (*each.stepped, *each.categories) for each in usages):
+        return market
+    return _with_income_effects(market, demand, price, points, column, rise * np.average(bought, weights=weights))
+
+
+def _with_income_effects(
+    market: Market, demand: Demand, price: Price, points: Points, column: str, guess: float
+) -> Market:
+    """Formulas are evaluated outside the graph, so log demand is interpolated between a few budgets."""
+    budgets, factor, guess = finite_numbers(points.frame, column), demand.factor(), abs(guess)
+    income = np.maximum(budgets, max(4 * guess, 1e-6 * budgets.mean()))
+    # The top of the data steps down, to where splines are defined.
+    step = np.maximum(guess / income, 1e-4)
+    step *= np.where((budgets + income * np.expm1(2 * step) > budgets.max()) & (income == budgets), -1.0, 1.0)
+    frames = [points.frame.assign(**{column: budgets + income * np.expm1(node * step)}) for node in _BUDGET_NODES]
+    fitted = np.linalg.inv(polynomial.polyvander(_BUDGET_NODES, len(_BUDGET_NODES) - 1))
+    known: dict[bytes, TensorVariable] = {}
+
+    def units(new: np.ndarray, growth: TensorVariable | None) -> TensorVariable:
+        if growth is None:
+            return market.demand(new, None)
+        if (key := new.tobytes()) not in known:
+            values = price.to_column(new[..., 0])
+            levels = pt.stack([demand.level_at(replace(points, frame=each), price.column, values) for each in frames])
+            known[key] = levels if signed else pt.log(levels + 1e-300)
+        series, x = pt.tensordot(data(fitted), known[key], 1), growth / data(step)
+        value = series[0] + x * (series[1] + x * (series[2] + x * series[3]))
+        return ((value if signed else pt.exp(value)) * factor)[:, :, None]
+
+    signed = demand.parts[-1][0].family == "linear"
+    return replace(market, demand=units, income=data(income))
