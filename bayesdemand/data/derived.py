@@ -18,6 +18,8 @@ from bayesdemand.errors import BayesDemandWarning, DataWarning, listing
 _ROWS, _MOST_PARTNERS, _MOST_LEVELS = 1_000, 30, 60
 # The source may leave this fraction of what a column's s.d. is without it; or the larger, if all of that is rounding.
 _EXACT, _ROUNDED = 0.04, 0.3
+# A fit needs this many more distinct points than coefficients to be more than chance.
+_SPARE_POINTS = 4
 
 
 def _shapes(values: np.ndarray) -> list[np.ndarray]:
@@ -43,38 +45,64 @@ def _explained(targets: np.ndarray, rounding: np.ndarray, without: np.ndarray, l
 
 
 def _follows(values: np.ndarray, source: np.ndarray, shapes: Sequence[np.ndarray]) -> bool:
-    """Whether `values` is a smooth or monotone function of the sorted `source` alone."""
+    """Whether `values` is a function of the sorted `source` alone: a polynomial, or one that turns at most once."""
     steps, distinct = np.diff(values), np.diff(source) > 0
-    if distinct.sum() >= 8 and not steps[~distinct].any() and abs(np.sign(steps).sum()) == np.count_nonzero(steps) > 1:
-        return bool(distinct.sum() >= 30 or steps[distinct].all())
     # With few distinct values, anything that varies between markets is nearly a polynomial by chance.
-    few = distinct.sum() < 30
+    few, signs = distinct.sum() < 30, np.sign(steps[steps != 0])
+    turns = np.count_nonzero(np.diff(signs))
+    if distinct.sum() >= 8 and not steps[~distinct].any() and turns <= (not few) and len(signs) > 1 + 8 * turns:
+        return bool(not few or steps[distinct].all())
     degrees = [degree for degree in (1, 2, 3) if distinct.sum() > degree]
     for shape, degree in itertools.product(shapes, degrees):
         left = _residuals(values, *((shape - shape.mean()) ** k for k in range(1, degree + 1)))
-        if left.std() < 1e-5 * values.std() if few else _explained(values, np.array(_rounding(values)), values, left):
+        if left.std() < 1e-5 * values.std():
+            return True
+        # What rounding leaves is noise. Two series that only trend together drift apart and back.
+        gaps = left[np.r_[True, distinct]]
+        noise = np.diff(gaps).std() > gaps.std() if not few else False
+        if noise and _explained(values, np.array(_rounding(values)), values, left):
             return True
     return False
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    """Each value's place among the sorted values, or zeros for a column of lists and the like."""
+    try:
+        return pd.factorize(column, sort=True)[0]
+    except TypeError:
+        return np.zeros(len(column), dtype=int)
+
+
+def _likeliest(rows: pd.DataFrame, partners: Sequence[str], targets: Sequence[str]) -> list[str]:
+    """The `partners`, or in a wide file those that move most with one of the `targets`."""
+    if len(partners) <= _MOST_PARTNERS:
+        return list(partners)
+    own, other = (np.column_stack([_codes(rows[name]) for name in names]) * 1.0 for names in (targets, partners))
+    own, other = ((each - each.mean(axis=0)) / np.maximum(each.std(axis=0), 1e-9) for each in (own, other))
+    return [partners[k] for k in np.argsort(-np.abs(own.T @ other).max(axis=0), kind="stable")[:_MOST_PARTNERS]]
 
 
 def _partner_forms(column: pd.Series) -> Iterator[np.ndarray]:
     if holds_numbers(column) and np.isfinite(values := column.to_numpy(float, na_value=np.nan)).all():
         yield from (shape[:, None] for shape in _shapes(values))
-    try:
-        codes, levels = pd.factorize(column)
-    except TypeError:
-        return
-    if 1 + holds_numbers(column) < len(levels) <= min(_MOST_LEVELS, len(column) // 10):
-        yield (codes[:, None] == np.arange(1, len(levels))).astype(float)
+    codes = _codes(column)
+    if 1 + holds_numbers(column) < (levels := codes.max() + 1) <= min(_MOST_LEVELS, len(column) // 10):
+        yield (codes[:, None] == np.arange(1, levels)).astype(float)
 
 
 def _products(targets: Mapping[str, np.ndarray], shapes: Sequence[np.ndarray], partner: pd.Series) -> set[str]:
     """The targets that are a product or ratio of the source and `partner`, perhaps centred or rounded."""
-    names, values = np.array(list(targets)), np.column_stack(list(targets.values()))
+    # In logs, a product of any powers is a sum.
+    pairs = [(name, shape) for name, each in targets.items() for shape in _shapes(each)[:2]]
+    names, values = np.array([name for name, _ in pairs]), np.column_stack([shape for _, shape in pairs])
     rounding, found = np.array([_rounding(each) for each in values.T]), set[str]()
+    points = len(np.unique(pd.factorize(shapes[0])[0] + len(partner) * _codes(partner)))
     for form in _partner_forms(partner):
+        # Two traits of a market can between them tell every market apart, and so fit any third.
+        if points < 2 * (1 + form.shape[1]) + _SPARE_POINTS:
+            continue
         without = _residuals(values, form)
-        for shape in shapes:
+        for shape in [*shapes, *(each**2 for each in shapes[:2])]:
             left = _residuals(values, form, shape, form * shape[:, None])
             found |= set(names[_explained(values, rounding, without, left)].tolist())
     return found - {partner.name}
@@ -95,9 +123,9 @@ def derived_columns(
     numeric = [name for name in candidates if holds_numbers(frame[name])]
     if not numeric or not holds_numbers(frame[source]):
         return []
-    others = [name for name in dict.fromkeys([*candidates, *partners]) if name != source][:_MOST_PARTNERS]
+    others = [name for name in dict.fromkeys([*candidates, *partners]) if name != source]
     order = np.argsort(frame[source].to_numpy(float), kind="stable")[:: 1 + len(frame) // _ROWS]
-    rows = frame.loc[:, ~frame.columns.duplicated()][list(dict.fromkeys([source, *numeric, *others]))].iloc[order]
+    rows = frame.iloc[order].loc[:, ~frame.columns.duplicated()]
     origin = rows[source].to_numpy(float)
     shapes = _shapes(np.exp(origin - origin.mean()) if logged else origin)
     columns = {name: rows[name].to_numpy(float) for name in numeric}
@@ -113,7 +141,7 @@ def derived_columns(
         if name not in found and (same.sum() < 10 or np.diff(values)[same].any())
         if np.sum(values != np.median(values)) >= 10
     }
-    for partner in others if targets and np.ptp(origin) > 0 and len(rows) >= 20 else ():
+    for partner in _likeliest(rows, others, list(targets)) if targets and np.ptp(origin) > 0 and len(rows) >= 20 else ():
         for name in _products(targets, shapes, rows[partner]):
             found |= set() if _is_the_ingredient(rows[name], rows[partner], shapes) else {name}
     return [name for name in candidates if name in found]
@@ -123,8 +151,12 @@ def _is_the_ingredient(column: pd.Series, partner: pd.Series, shapes: Sequence[n
     """Income is also price times real income. Of two such columns, the one that moves with the source is computed."""
     if not holds_numbers(partner) or not np.isfinite(values := partner.to_numpy(float, na_value=np.nan)).all():
         return False
+    # A product with a centred column moves with the source in its size, not in its level.
     own, other = (
-        abs(pd.Series(shapes[0]).corr(pd.Series(each), "spearman")) for each in (column.to_numpy(float), values)
+        max(abs(pd.Series(shapes[0]).corr(pd.Series(x), "spearman")) for x in (each, np.abs(each)) if np.ptp(x))
+        if np.ptp(each)
+        else 0.0
+        for each in (column.to_numpy(float), values)
     )
     return bool(other > own and _products({str(partner.name): values}, shapes, column))
 

@@ -20,7 +20,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS as _FORMULAIC
 
 from bayesdemand import limits
-from bayesdemand.constants import learned
+from bayesdemand.constants import learned, refuse_if_new
 from bayesdemand.errors import DataError, listing, suggestion
 
 
@@ -69,6 +69,7 @@ _OPERATORS: dict[type, Any] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor)
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""", re.DOTALL)
 
 
@@ -132,6 +133,15 @@ def _arithmetic(function: Callable[..., Any], left: Any, right: Any) -> Any:
     # Python's own integers would grow without limit.
     value = function(float(left), float(right))
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+
+
+def _is_condition(node: ast.expr) -> bool:
+    """Whether `node` gives true or false."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, _LOGICAL):
+        return _is_condition(node.left) or _is_condition(node.right)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return _is_condition(node.left) and _is_condition(node.right)
+    return _is_condition(node.operand) if isinstance(node, ast.UnaryOp) else isinstance(node, ast.Compare)
 
 
 def _learning(name: str, label: str, scope: Scope, x: Any, *arguments: Any, **options: Any) -> Any:
@@ -230,20 +240,41 @@ class Expression:
         if isinstance(node, ast.Call):
             return self._call(node, stepped)
         if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
+            self._check_conditions(node)
             sign, operand = _OPERATORS[type(node.op)], self._compile(node.operand, stepped)
             return lambda scope: sign(operand(scope))
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
             if any(isinstance(side, ast.List | ast.Tuple) for side in (node.left, node.right)):
                 raise self._refusal("arithmetic on lists")
+            self._check_conditions(node)
             self.usage.nonlinear |= isinstance(node.op, ast.Pow)
             stepped |= isinstance(node.op, ast.FloorDiv | ast.Mod)
             left, right = (self._compile(side, stepped) for side in (node.left, node.right))
             return lambda scope: _arithmetic(_OPERATORS[type(node.op)], left(scope), right(scope))
         if isinstance(node, ast.Compare) and all(type(each) in _OPERATORS for each in node.ops):
+            self._check_conditions(node)
             sides = [self._compile(side, stepped=True) for side in (node.left, *node.comparators)]
             pairs = [(_OPERATORS[type(each)], sides[k], sides[k + 1]) for k, each in enumerate(node.ops)]
             return lambda scope: functools.reduce(operator.and_, (test(a(scope), b(scope)) for test, a, b in pairs))
         raise self._refusal(repr(ast.unparse(node)))
+
+    def _check_conditions(self, node: ast.expr) -> None:
+        """Refuse what Python would work out in silence, but not as R or Stata does."""
+        remedy = ""
+        if isinstance(node, ast.Compare):
+            sides = [side for side in (node.left, *node.comparators) if isinstance(side, ast.BinOp)]
+            if any(isinstance(side.op, _LOGICAL) and not _is_condition(side) for side in sides):
+                remedy = "& and | are taken before a comparison. Put each comparison in brackets: (a > 1) & (b == 2)"
+        elif isinstance(node, ast.UnaryOp):
+            if isinstance(node.op, ast.USub) and _is_condition(node.operand):
+                remedy = "minus a condition is its opposite. For a number write -1 * (a > 1)"
+        elif isinstance(node, ast.BinOp):
+            if isinstance(node.op, ast.Add | ast.Sub) and _is_condition(node.left) and _is_condition(node.right):
+                remedy = "conditions do not add up. To count them write 1 * (a > 1) + 1 * (b > 2); for either, use |"
+            elif isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+                remedy = "^ is not a power. Write ** instead"
+        if remedy:
+            refuse_if_new(DataError(f"In the formula term {self._text!r}, {remedy}."))
 
     def _call(self, node: ast.Call, stepped: bool) -> Evaluator:
         name, keywords = ast.unparse(node.func), [keyword.arg or "_" for keyword in node.keywords]

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemand.constants import building
+from bayesdemand.constants import building, rebuilding
+from bayesdemand.data.table import private_copy
 from bayesdemand.errors import DataError, StorageError, suggestion
 from bayesdemand.families import FAMILIES
 from bayesdemand.graph.contract import Recipe
@@ -40,6 +41,11 @@ def _plain(value: Any, name: str) -> Any:
     raise DataError(f"{name}= takes column names, numbers or lists of them, not {type(value).__name__}.")
 
 
+def _data_argument(init: Callable[..., None]) -> str:
+    """What a constructor calls its data."""
+    return next((name for name in ("data", "df", "frame") if name in inspect.signature(init).parameters), "data")
+
+
 def _by_name(init: Callable[..., None], model: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
     """A call's arguments, with the defaults, less the data and any ``*args``."""
     signature, family = inspect.signature(init), type(model).__name__
@@ -51,7 +57,8 @@ def _by_name(init: Callable[..., None], model: Any, *args: Any, **kwargs: Any) -
     given = {**bound.arguments, **bound.arguments.get(names.varkw or "", {})}
     if isinstance(given.get("formula"), pd.DataFrame):
         raise DataError(f"The formula comes first: {family}('y ~ price', data, ...).")
-    return {k: _plain(value, k) for k, value in given.items() if k not in ("self", "data", names.varargs, names.varkw)}
+    skipped = (names.args[0], _data_argument(init), names.varargs, names.varkw)
+    return {k: _plain(value, k) for k, value in given.items() if k not in skipped}
 
 
 def recorded(init: Callable[..., None]) -> Callable[..., None]:
@@ -60,15 +67,23 @@ def recorded(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def wrapped(model: Any, *args: Any, **kwargs: Any) -> None:
         arguments = _by_name(init, model, *args, **kwargs)
+        call, data = inspect.signature(init).bind(model, *args, **kwargs), _data_argument(init)
         if hasattr(model, "specification"):
-            # A subclass has called its parent.
+            # A subclass has called its parent. What it does to the data has already been done to the stored rows.
             model.specification |= arguments
-            return init(model, *args, **kwargs)
+            if getattr(model, "_stored", None) is not None and data in call.arguments:
+                call.arguments[data] = model._stored
+            return init(*call.args, **call.kwargs)
         model.specification, model.cautions = dict(arguments), []
         # What went through *args has names only in the parent's constructor.
         model._arguments = model.specification if inspect.getfullargspec(init).varargs else arguments
+        given = call.arguments.get(data, kwargs.get(data))
+        model._stored = given if rebuilding() else None
+        if rebuilding() and isinstance(given, pd.DataFrame) and data in call.arguments:
+            call.arguments[data] = private_copy(given)
         with building() as model._constants:
-            init(model, *args, **kwargs)
+            init(*call.args, **call.kwargs)
+            del model._stored
             return model._finish()
 
     return wrapped
@@ -87,6 +102,6 @@ def rebuild(recipe: Recipe) -> Any:
     """The model of a recipe. Its warnings are not issued again."""
     family = family_named(recipe.family) if isinstance(recipe.family, str) else recipe.family
     with building(dict(recipe.constants)):
-        model = family(data=recipe.data, **recipe.arguments)
+        model = family(**{_data_argument(family.__init__): recipe.data}, **recipe.arguments)
     model.cautions, model.rows_given = list(recipe.cautions), recipe.rows_given
     return model

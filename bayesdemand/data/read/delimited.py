@@ -44,6 +44,7 @@ def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, list
     if declared := re.match(rb'"?sep=([\t -!#-~])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1].decode()
     delimiter = delimiter or _find_delimiter(text, options)
+    text = _with_doubled_quotes(text, delimiter)
     grid = _split_regular(text, delimiter) or _split(text.decode(), delimiter)
     if _has_row_names(grid.without_empty_rows(), text):
         text = b'""' + delimiter.encode() + text
@@ -52,6 +53,21 @@ def read_delimited(content: bytes, options: Options) -> tuple[pd.DataFrame, list
     doubts = _check_encoding(layout, content, certainty, options)
     frame, notes = frame_without_totals(layout, options)
     return frame, doubts + notes
+
+
+def _with_doubled_quotes(text: bytes, delimiter: str) -> bytes:
+    """R's ``write.table`` puts a backslash before a quote inside a field. Double it, if only that makes sense."""
+    if b'\\"' not in text:
+        return text
+
+    def well_formed(candidate: bytes) -> bool:
+        try:
+            return all(True for _ in _reader(io.StringIO(candidate.decode()), delimiter, strict=True))
+        except csv.Error:
+            return False
+
+    doubled = text.replace(b'\\"', b'""')
+    return doubled if not well_formed(text) and well_formed(doubled) else text
 
 
 def _has_row_names(grid: Grid, text: bytes) -> bool:

@@ -39,7 +39,7 @@ def read_typed(content: bytes, kind: str, options: Options) -> tuple[pd.DataFram
         if kind in _READERS:
             frame, labels = _statistical(content, kind, options)
         else:
-            frame, labels = _parquet(content) if kind == "Parquet" else read_r(content, options), {}
+            frame, labels = (_parquet(content), {}) if kind == "Parquet" else read_r(content, options)
     except DataError:
         raise
     except (

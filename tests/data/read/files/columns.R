@@ -1,0 +1,12 @@
+# Writes columns.RData and quotes.txt.
+series <- data.frame(price = c(1.5, 2, 2.5), sales = ts(c(5, 6, 7), start = 2000))
+scaled <- data.frame(price = c(1.5, 2, 2.5))
+scaled$z <- scale(c(1, 2, 3))
+scaled$m <- cbind(a = 1:3, b = 4:6)
+gaps <- data.frame(size = addNA(factor(c("small", NA, "large"), c("small", "large"))))
+survey <- data.frame(id = 1:3)
+survey$income <- structure(c(10, 99, 30), labels = c(refused = 99), class = c("haven_labelled", "vctrs_vctr", "double"))
+twice <- setNames(data.frame(1:3, 4:6, 7:9), c("price", "price", "units"))
+mended <- setNames(twice, make.unique(names(twice)))
+save(series, scaled, gaps, survey, twice, mended, file = "columns.RData")
+write.table(data.frame(item = c('12" pizza', 'the "big" one'), price = c(8.5, 12)), "quotes.txt")
