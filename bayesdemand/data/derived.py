@@ -141,7 +141,9 @@ def derived_columns(
         if name not in found and (same.sum() < 10 or np.diff(values)[same].any())
         if np.sum(values != np.median(values)) >= 10
     }
-    for partner in _likeliest(rows, others, list(targets)) if targets and np.ptp(origin) > 0 and len(rows) >= 20 else ():
+    for partner in (
+        _likeliest(rows, others, list(targets)) if targets and np.ptp(origin) > 0 and len(rows) >= 20 else ()
+    ):
         for name in _products(targets, shapes, rows[partner]):
             found |= set() if _is_the_ingredient(rows[name], rows[partner], shapes) else {name}
     return [name for name in candidates if name in found]

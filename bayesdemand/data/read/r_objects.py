@@ -39,7 +39,7 @@ class _Labelled:
 
 
 def _labelled(values: Any, attributes: dict[str, Any]) -> _Labelled:
-    codes = attributes.get("labels")
+    codes = attributes.get("labels", ())
     names = next(iter(codes.coords.values())).values if getattr(codes, "coords", None) else ()
     return _Labelled(values, dict(zip(np.ravel(codes).tolist(), map(str, names), strict=False)))
 
@@ -53,7 +53,8 @@ def _factor(codes: Any, attributes: dict[str, Any]) -> pd.Categorical:
 
 def _frame(columns: Any, attributes: dict[str, Any]) -> pd.DataFrame:
     """A matrix in a column, as ``scale`` leaves, gives a column for each of its own, named as R prints them."""
-    names, plain, labels = [], {}, {}
+    plain: dict[Any, Any] = {}
+    names, labels = [], {}
     for name, values in columns.items() if isinstance(columns, dict) else enumerate(columns):
         if isinstance(values, _Labelled):
             values, labels[str(name)] = values.values, values.labels

@@ -27,7 +27,8 @@ def endogenous_columns(outcome: Formula, firsts: Sequence[Formula]) -> list[str]
         if len(first.outcome_usage.columns) != 1 or _STATEFUL.search(str(first.outcome)):
             raise DataError(
                 f"The left side of the first stage {first.text!r} must be one column, as it is or under a fixed "
-                "transform such as np.log(). Compute it as a column first."
+                "transform such as np.log(). Compute it as a column first. For a category, write C() in the outcome's "
+                "formula only."
             )
         column, used = first.outcome_usage.columns[0], outcome.regressors.columns
         if column not in used:

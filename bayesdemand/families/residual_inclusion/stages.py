@@ -112,7 +112,8 @@ class Regressor:
     def by_level(self, frame: pd.DataFrame, outcome: Formula) -> list[Regressor]:
         """Itself, or for a category one 0/1 regressor per level but the first: its codes are not amounts."""
         values = frame[self.column]
-        coded = self.column in outcome.regressors.categories and values.nunique() > 2 and not saved_in_format_1()
+        coded = self.column in outcome.regressors.categories and not saved_in_format_1()
+        coded = coded and not set(values.unique()) <= {0, 1}
         if self.formula.outcome != self.column or holds_numbers(values) and not coded:
             return [self]
         if self.column not in outcome.regressors.categories and values.dtype != "category" and looks_numeric(values):

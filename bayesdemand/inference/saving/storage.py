@@ -90,10 +90,11 @@ def write(
         try:
             tree.to_netcdf(temporary, engine="h5netcdf")
             _check_rebuilds(model, temporary)
-        except (ValueError, TypeError, LookupError, NotImplementedError) as error:
+        except (ValueError, TypeError, LookupError, AttributeError, NotImplementedError) as error:
             raise StorageError(
                 f"Nothing was saved, because the file could not be loaded again ({error}). Give the model's columns "
-                "and the index plain types: numbers, text or categories."
+                "and the index plain types: numbers, text or categories. If a subclass reads other columns, name "
+                "them in save(columns=)."
             ) from error
     return path
 

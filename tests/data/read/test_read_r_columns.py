@@ -19,7 +19,11 @@ def test_a_time_series_keeps_its_values():
 
 
 def test_a_matrix_gives_columns():
-    assert frame("scaled").drop(columns="price").to_dict("list") == {"z": [-1, 0, 1], "m.a": [1, 2, 3], "m.b": [4, 5, 6]}
+    assert frame("scaled").drop(columns="price").to_dict("list") == {
+        "z": [-1, 0, 1],
+        "m.a": [1, 2, 3],
+        "m.b": [4, 5, 6],
+    }
 
 
 def test_a_level_for_missing_values_stays_missing():

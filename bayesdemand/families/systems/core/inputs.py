@@ -48,10 +48,19 @@ def _stems(columns: Sequence[str]) -> list[str]:
     return [stem[start : len(stem) - end] for stem in stems]
 
 
+def _contained(stems: Sequence[str], columns: Sequence[str]) -> dict[int, int]:
+    """Where a stem is part of just one of the `columns`, as ``meat`` is of ``pmeat``: the positions of both."""
+    found = [[k for k, name in enumerate(columns) if len(stem) > 2 and stem in name.casefold()] for stem in stems]
+    return {k: hits[0] for k, hits in enumerate(found) if len(hits) == 1 and found.count(hits) == 1}
+
+
 def check_order(goods: Sequence[str], partners: Sequence[str], argument: str) -> list[BayesDemandWarning]:
     """Warn if the names show that `partners`, which are matched to the goods by position, are in another order."""
     own, other = _stems(goods), _stems(partners)
     places = {k: other.index(stem) for k, stem in enumerate(own) if other.count(stem) == own.count(stem) == 1}
+    backwards = {k: place for place, k in _contained(other, goods).items()}
+    # One name inside another may be chance.
+    places = max([places, *(each for each in (_contained(own, partners), backwards) if len(each) > 1)], key=len)
     astray = [k for k, place in places.items() if place != k]
     # Numbers that are all off by one only count from another start.
     if not astray or sorted(places.values()) == list(places.values()) and all(own[k].isdigit() for k in astray):
