@@ -18,7 +18,7 @@ from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarning, check_option
 from bayesdemand.families.grouping import Members
 from bayesdemand.families.systems.core.points import Points
-from bayesdemand.graph import Rows, data
+from bayesdemand.graph import Quantity, Rows, data
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +99,18 @@ def evaluation(
     if at == "average":
         return Evaluation(sample, mean, cases, "averaged over households", fewest=int(np.bincount(codes).min()))
     return Evaluation(sample.map(mean), lambda values: values, cases, "for a household at the means", gather=mean)
+
+
+def own_prices(whole: Quantity) -> Quantity:
+    """The diagonal of price elasticities."""
+    own = np.flatnonzero(whole.index.get_level_values(-2) == whole.index.get_level_values(-1))
+    return replace(
+        whole,
+        expression=whole.expression[data(own)],
+        index=whole.index[own].droplevel(-1),
+        name=whole.name.replace("price", "own-price"),
+        meaning=whole.meaning.replace("a price", "its own price"),
+    )
 
 
 @dataclass(frozen=True, eq=False)

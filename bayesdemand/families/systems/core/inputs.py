@@ -16,6 +16,7 @@ from bayesdemand.data.characteristics import Characteristics, Given
 from bayesdemand.data.columns import finite_numbers, names, require, rows_text
 from bayesdemand.data.derived import combination_of, held_fixed_warnings
 from bayesdemand.data.design import Columns, check_rank
+from bayesdemand.data.purchases.lines import extreme
 from bayesdemand.data.table import Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
 from bayesdemand.families.systems.core.points import Points
@@ -24,7 +25,7 @@ from bayesdemand.families.systems.core.traits import Traits
 # Shares printed to two decimals can each be off by this much.
 _ROUNDING = 0.005
 # No price or budget has a log this large; a level given as a log often does.
-_LARGEST_LOG = 40.0
+LARGEST_LOG = 40.0
 
 
 def matrix(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
@@ -109,6 +110,24 @@ def check_bought(goods: Sequence[str], shares: np.ndarray) -> None:
             raise DataError(f"The share of {name!r} is the same in every row, so there is nothing to explain.")
 
 
+def extreme_unit_values(frame: pd.DataFrame, goods: Sequence[str], values: np.ndarray) -> list[BayesDemandWarning]:
+    """A warning for each good whose (rows, goods) log unit values have outliers."""
+    found: list[BayesDemandWarning] = []
+    for good, logs in zip(goods, values.T, strict=True):
+        median = np.nanmedian(logs)
+        if (outlying := extreme(logs)).any():
+            farthest = logs[np.nanargmax(np.abs(logs - median))]
+            found.append(
+                DataWarning(
+                    f"The unit value of {good!r} is extreme in {rows_text(frame, outlying)}: as far out as "
+                    f"{np.exp(farthest):.4g}, against a median of {np.exp(median):.4g}. Such rows "
+                    "often mix units, as grams with kilograms. They are kept, and can dominate the price effects: "
+                    "correct or drop them."
+                )
+            )
+    return found
+
+
 def check_regressors(values: np.ndarray, terms: Sequence[str], among: str = "") -> None:
     """Refuse constant or collinear columns, by name."""
     design = Columns.with_intercept(values, terms)
@@ -132,18 +151,18 @@ def check_held_fixed(traits: Traits, logs: np.ndarray, sources: Sequence[str]) -
     return []
 
 
-def _logs(frame: pd.DataFrame, column: str, logged: bool, argument: str) -> np.ndarray:
+def logs_of(frame: pd.DataFrame, column: str, logged: bool, argument: str) -> np.ndarray:
     values = finite_numbers(frame, column)
     if logged:
         remedy = f"If it holds levels, pass it as {argument}=."
-        require(frame, column, np.abs(values) < _LARGEST_LOG, "is too large to be a log", remedy)
+        require(frame, column, np.abs(values) < LARGEST_LOG, "is too large to be a log", remedy)
         return values
     remedy = f"It must be positive: correct or drop those rows. If it holds logs, pass it as log_{argument}=."
     require(frame, column, values > 0, "is zero or negative", remedy)
     return np.log(values)
 
 
-def _one_of(first: str, second: str, one: object, other: object, needed: bool = True) -> None:
+def one_of(first: str, second: str, one: object, other: object, needed: bool = True) -> None:
     if one is not None and other is not None:
         raise DataError(f"Give {first}= or {second}=, not both.")
     if needed and one is None and other is None:
@@ -184,9 +203,9 @@ class Inputs:
         demographics: Given,
     ) -> Inputs:
         """Check a constructor's arguments against each other."""
-        _one_of("shares", "spending", shares, spending)
-        _one_of("prices", "log_prices", prices, log_prices)
-        _one_of("expenditure", "log_expenditure", expenditure, log_expenditure, needed=spending is None)
+        one_of("shares", "spending", shares, spending)
+        one_of("prices", "log_prices", prices, log_prices)
+        one_of("expenditure", "log_expenditure", expenditure, log_expenditure, needed=spending is None)
         goods = names("shares", shares) + names("spending", spending)
         priced = names("prices", prices) + names("log_prices", log_prices)
         check_goods(goods)
@@ -247,7 +266,7 @@ class Inputs:
                 if default is not None and name not in frame:
                     parts.append(np.full(len(frame), np.ravel(getattr(default, field))[k]))
                 else:
-                    parts.append(_logs(frame, name, logged, argument))
+                    parts.append(logs_of(frame, name, logged, argument))
             return np.column_stack(parts)
 
         if default is None or all(name in frame for name in self.goods):

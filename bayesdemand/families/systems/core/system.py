@@ -29,7 +29,7 @@ from bayesdemand.families.policy import effects, target
 from bayesdemand.families.policy.market import Market
 from bayesdemand.families.policy.tax import Tax, Taxes
 from bayesdemand.families.systems.core.effects import UNDEFINED, Effects, ShareModel
-from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation
+from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation, own_prices
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.instruments import FirstStage
 from bayesdemand.families.systems.core.market import market_of
@@ -231,15 +231,7 @@ class DemandSystem(Model):
 
     def own_price_elasticities(self, compensated: bool = False, at: At = "means", *, by: By = None) -> Quantity:
         """The diagonal of `price_elasticities`."""
-        whole = self.price_elasticities(compensated, at, by=by)
-        own = np.flatnonzero(whole.index.get_level_values(-2) == whole.index.get_level_values(-1))
-        return replace(
-            whole,
-            expression=whole.expression[data(own)],
-            index=whole.index[own].droplevel(-1),
-            name=whole.name.replace("price", "own-price"),
-            meaning=whole.meaning.replace("a price", "its own price"),
-        )
+        return own_prices(self.price_elasticities(compensated, at, by=by))
 
     def _share_model(self, where: Evaluation) -> ShareModel:
         return ShareModel(self._expected_shares)

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdemand.data.characteristics import Characteristics, Given
-from bayesdemand.data.columns import finite_numbers, names, numbers_or_missing, require, rows_text
-from bayesdemand.data.purchases.lines import extreme
+from bayesdemand.data.columns import finite_numbers, names, numbers_or_missing, require
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
-from bayesdemand.families.systems.core.inputs import Inputs, check_goods
+from bayesdemand.families.systems.core.inputs import Inputs, check_goods, extreme_unit_values
 from bayesdemand.families.systems.core.points import Points
 
 # The covariance of two goods' unit values rests on the households that buy both.
@@ -86,23 +85,11 @@ class UnitValueInputs(Inputs):
 
 def check_unit_values(frame: pd.DataFrame, goods: Sequence[str], values: np.ndarray) -> list[BayesDemandWarning]:
     """Refuse log unit values that cannot identify their covariance, and warn of extreme ones."""
-    found: list[BayesDemandWarning] = []
     for good, logs in zip(goods, values.T, strict=True):
         if np.nanstd(logs) < 1e-8:
             raise DataError(
                 f"The unit value of {good!r} is the same for every buyer, so it has no equation to estimate. "
                 "Check its quantity column, or give prices to bd.CensoredAIDS."
-            )
-        median = np.nanmedian(logs)
-        if (outlying := extreme(logs)).any():
-            farthest = logs[np.nanargmax(np.abs(logs - median))]
-            found.append(
-                DataWarning(
-                    f"The unit value of {good!r} is extreme in {rows_text(frame, outlying)}: as far out as "
-                    f"{np.exp(farthest):.4g}, against a median of {np.exp(median):.4g}. Such rows "
-                    "often mix units, as grams with kilograms. They are kept, and can dominate the price effects: "
-                    "correct or drop them."
-                )
             )
     bought = np.isfinite(values).astype(float)
     together = bought.T @ bought
@@ -113,4 +100,4 @@ def check_unit_values(frame: pd.DataFrame, goods: Sequence[str], values: np.ndar
     )
     if together.min() < _FEWEST_PAIRS:
         raise DataError(text)
-    return found + [DataWarning(text)] * bool(together.min() < _FEW_PAIRS)
+    return extreme_unit_values(frame, goods, values) + [DataWarning(text)] * bool(together.min() < _FEW_PAIRS)
