@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -72,6 +73,22 @@ def warn(warning: BayesDemandWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings(again: bool = True) -> Iterator[list[str]]:
+    """Gather the package's warnings, each once, and issue them `again` afterwards."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesDemandWarning)
+        yield texts
+    for record in {str(record.message): record for record in caught}.values():
+        if isinstance(record.message, BayesDemandWarning):
+            texts.append(str(record.message))
+            if again:
+                warn(record.message)
+        else:
+            warnings.warn_explicit(record.message, record.category, record.filename, record.lineno)
 
 
 def suggestion(word: object, valid: Iterable[object]) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,18 +18,19 @@ from bayesdemand.data.columns import (
     require_columns,
     rows_text,
 )
+from bayesdemand.data.survey import Survey
 from bayesdemand.errors import (
     BayesDemandWarning,
     DataError,
     DataWarning,
     DroppedRowsWarning,
-    InferenceWarning,
     check_option,
     listing,
     warn,
 )
+from bayesdemand.sample_design import SampleDesign, Units, intersection
 
-FEW_CLUSTERS = 20
+Cluster = str | Sequence[str] | None
 # A column is blank for non-buyers if it is missing this much more often for them, of whom there are this many.
 _MOST_EXCESS, _FEWEST_ZEROS = 0.25, 20
 # From pandas 3 a shallow copy is safe from the user's later edits.
@@ -78,6 +80,8 @@ class Table:
         The columns that the model uses.
     weights, clusters
         Per kept row: the sampling weight, and the cluster's code from zero. None if not asked for.
+    design
+        The clusters or the survey's design, in which the rows that were dropped still count.
     lost_zeros
         How dropping incomplete rows has dropped the non-buyers, with the remedy; empty if it has not.
     cautions
@@ -92,22 +96,38 @@ class Table:
         optional: Iterable[str] = (),
         purchases: Iterable[str] = (),
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | Mapping[str, Any] | None = None,
         missing: str = "drop",
     ) -> None:
         check_option("missing", missing, ["drop", "raise"])
-        needed = [*columns, *(name for name in (weights, cluster) if name is not None)]
-        require_columns(data, [*needed, *optional])
+        clusters: list[Any] = (
+            [] if cluster is None else list(cluster) if isinstance(cluster, list | tuple) else [cluster]
+        )
+        self.survey = survey = None if survey is None else Survey.of(survey)
+        if survey is not None and (weights is not None or clusters):
+            raise DataError("survey= holds the weights and the clusters. Give them to bd.Survey, as weights= and psu=.")
+        weights = weights if survey is None else survey.weights
+        needed = [*columns, *([] if weights is None else [weights]), *clusters]
+        require_columns(data, needed)
+        optional = [*optional, *(survey.columns(data.columns) if survey else ())]
+        require_columns(data, optional)
         needed = list(dict.fromkeys(needed))
         self.columns = list(dict.fromkeys([*needed, *optional]))
         self.cautions: list[BayesDemandWarning] = []
         self.rows_given = len(data)
-        self.lost_zeros = _lost_zeros(data, needed, purchases)
-        self.frame = self._complete(data, needed, missing)
+        members = np.ones(len(data), dtype=bool) if survey is None else survey.members(data)
+        eligible = data if members.all() else data[members]
+        self.lost_zeros = _lost_zeros(eligible, needed, purchases)
+        self.frame = self._complete(eligible, needed, missing)
         self.cautions += [DataWarning(self.lost_zeros)] if self.lost_zeros else []
         self.cautions += [caution for name in needed for caution in lookalike_labels(self.frame[name])]
         self.weights = None if weights is None else self._weights(weights)
-        self.clusters = None if cluster is None else self._clusters(cluster)
+        if survey is None:
+            self.design = self._clustered(clusters)
+        else:
+            self.design = survey.design(data, members & data[needed].notna().all(axis=1).to_numpy(), self.weights)
+        self.clusters = self.design.ways[0].codes if self.design.ways else None
         self.grouped_by: list[str] = []
 
     def _complete(self, data: pd.DataFrame, needed: list[str], missing: str) -> pd.DataFrame:
@@ -139,18 +159,19 @@ class Table:
         require(self.frame, column, weights > 0, "has a zero or negative weight", remedy)
         return weights
 
-    def _clusters(self, column: str) -> np.ndarray:
-        codes, levels = pd.factorize(self.frame[column])
-        if len(levels) < 2:
-            raise DataError(f"Column {column!r} has one cluster only. Cluster by something finer, or not at all.")
-        if len(levels) < FEW_CLUSTERS:
-            self.cautions.append(
-                InferenceWarning(
-                    f"Column {column!r} has only {len(levels)} clusters. With fewer than {FEW_CLUSTERS}, clustered "
-                    "intervals are usually too narrow. Cluster at a finer level if that is defensible."
-                )
-            )
-        return codes
+    def _clustered(self, columns: list[str]) -> SampleDesign:
+        if len(columns := list(dict.fromkeys(columns))) > 2:
+            raise DataError(f"cluster= takes one column or two, not {listing(columns)}. Keep the two coarsest.")
+        ways = {column: pd.factorize(self.frame[column])[0] for column in columns}
+        for column, codes in ways.items():
+            if not codes.any():
+                raise DataError(f"Column {column!r} has one cluster only. Cluster by something finer, or not at all.")
+        # A kind of cluster that lies within the other adds nothing to it.
+        for column in [
+            name for name, codes in ways.items() if len(ways) == 2 and intersection(*ways.values()).max() == codes.max()
+        ][:1]:
+            del ways[column]
+        return SampleDesign([Units.clusters(codes) for codes in ways.values()], names=list(ways))
 
     def __len__(self) -> int:
         return len(self.frame)

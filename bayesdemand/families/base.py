@@ -69,7 +69,9 @@ class Model:
             raise DataError("priors= maps names from model.priors to priors: {'amount:price': bd.Normal(-1, 0.5)}.")
         self.table, self.rows_given = table, table.rows_given
         self._caution(*table.cautions)
-        rows = rows or Rows(table.frame.index, table.weights, table.clusters)
+        rows = rows or Rows(table.frame.index, table.weights, design=table.design)
+        if rows.design.is_plain and not table.design.is_plain:
+            raise DataError("This model has units of its own, and takes neither survey= nor two columns in cluster=.")
         overrides = {key: as_prior(key, prior) for key, prior in (priors or {}).items()}
         described = json.dumps([type(self).__name__, {**self.specification, "priors": None}], sort_keys=True)
         self.graph = Graph(rows, overrides, source=lambda: (described, table.digest))
@@ -132,16 +134,19 @@ class Model:
         """The mean and s.d. of each parameter's normal prior. ``priors={"block:term": ...}`` overrides one."""
         return self.graph.priors()
 
-    def fit(self, covariance: str = "robust") -> Fit:
+    def fit(self, covariance: str = "robust", *, executor: Executor | None = None) -> Fit:
         """Estimate stage by stage, by maximum likelihood or least squares, without the priors.
 
         Parameters
         ----------
         covariance
             ``"robust"``: the sandwich of all stages together, clustered if the model has clusters.
+            ``"jackknife"``: from leaving out each cluster, or row, in turn; safer when they are few or uneven.
             ``"classical"``: the inverse information. Some families offer more.
+        executor
+            Where the refits on a survey's replicate weights run, as in `sample`.
         """
-        fit = Fit(self, covariance)
+        fit = Fit(self, covariance, executor)
         for warning in fit.warnings[len(self.cautions) :]:
             warn(warning)
         return fit
@@ -193,10 +198,13 @@ class Model:
         rows = self.graph.rows
         dropped = f" of {self.rows_given:,}" if self.rows_given != len(self.table) else ""
         facts = {"Rows": f"{len(self.table):,}{dropped}"}
-        if self.specification.get("weights"):
-            facts["Weights"] = self.specification["weights"]
-        if rows.clusters is not None:
-            facts["Clusters"] = f"{rows.units:,} ({self.specification['cluster']})"
+        if weights := self.table.survey.weights if self.table.survey else self.specification.get("weights"):
+            facts["Weights"] = weights
+        if self.table.survey:
+            facts["Survey"] = rows.design.survey
+        elif names := self.table.design.names:
+            pairs = zip(rows.design.ways, names, strict=False)
+            facts["Clusters"] = " and ".join(f"{len(units.strata):,} ({name})" for units, name in pairs)
         return facts
 
     def coefficients(self) -> Quantity:
@@ -210,6 +218,15 @@ class Model:
     def prediction(self, data: pd.DataFrame) -> Quantity:
         """The expected outcome for each row of `data`."""
         raise NotImplementedError
+
+    def _shared_regressors(self) -> tuple[pd.DataFrame | None, list[str], list[str]]:
+        """The data of the graph's rows, its price columns, and the regressors whose values rows may share."""
+        chosen = [self.specification.get(name) or [] for name in ("price", "log_price", "prices", "log_prices")]
+        prices = [name for each in chosen for name in ([each] if isinstance(each, str) else each)]
+        frame = (
+            self.table.frame if self.graph.rows.members is None and self.graph.rows.size == len(self.table) else None
+        )
+        return frame, [name for name in prices if name in self.table.columns], []
 
     def _fitted(self) -> TensorVariable | None:
         """The expected value of the first `Outcome` in each row, to compare with its observed mean."""

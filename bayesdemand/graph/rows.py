@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-import scipy.sparse
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph.functions import data
+from bayesdemand.sample_design import SampleDesign, Units
 
 
 class Rows:
@@ -22,6 +22,8 @@ class Rows:
         Sampling weights. They are rescaled to average one.
     clusters
         Each row's cluster as a code from zero.
+    design
+        The whole sampling design, in place of `clusters`.
     members
         For rows that are groups: the row that each row of the user's data fell into, indexed by label.
 
@@ -30,6 +32,10 @@ class Rows:
     weight
         The weights as a symbolic vector. The bootstrap and the posterior feed it other values, and the
         delta method differentiates with respect to it, so every sum over rows must use it.
+    clusters, units
+        Each row's cluster or PSU, of the first kind if there are two, and how many there are.
+    df
+        The degrees of freedom of the design's variances.
     """
 
     def __init__(
@@ -38,13 +44,16 @@ class Rows:
         weights: np.ndarray | None = None,
         clusters: np.ndarray | None = None,
         members: pd.Series | None = None,
+        design: SampleDesign | None = None,
     ) -> None:
-        self.labels, self.clusters, self.members = labels, clusters, members
+        self.design = design = design or SampleDesign([] if clusters is None else [Units.clusters(clusters)])
+        self.labels, self.members, self.df = labels, members, design.df
+        self.clusters = design.ways[0].codes if design.ways else None
         self.size = len(labels)
         self.weights = np.ones(self.size) if weights is None else weights / weights.mean()
         self.weighted = bool(np.ptp(self.weights) > 0)
         self.weight = data(self.weights, "weight")
-        self.units = self.size if clusters is None else int(clusters.max()) + 1
+        self.units = len(design.ways[0].strata) if design.ways else self.size
 
     def weight_of(self, subset: np.ndarray | None) -> TensorVariable:
         """The symbolic weights of the rows at positions `subset`, or of all rows."""
@@ -62,27 +71,7 @@ class Rows:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Sum (rows, k) influences into independent terms whose cross-product is their covariance."""
-        return values if self.clusters is None else cluster_sums(values, self.clusters)
-
-    def reweighted(self, per_unit: np.ndarray) -> np.ndarray:
-        """The weights times a factor for each row, or for each cluster if there are clusters."""
-        return self.weights * (per_unit if self.clusters is None else per_unit[self.clusters])
-
-    def resampled(self, rng: np.random.Generator) -> np.ndarray:
-        """The weights of one bootstrap sample of rows, or of whole clusters."""
-        return self.reweighted(np.bincount(rng.integers(self.units, size=self.units), minlength=self.units))
-
-
-def group_sums(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Sum the rows of `values` that share a code."""
-    positions = np.arange(len(codes))
-    return scipy.sparse.csr_array((np.ones(len(codes)), (codes, positions))) @ values
-
-
-def cluster_sums(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """`group_sums`, scaled so that their cross-product carries Stata's factor G / (G - 1)."""
-    sums = group_sums(values, codes)
-    return sums * np.sqrt(len(sums) / (len(sums) - 1))
+        return self.design.spread(values)
 
 
 def is_estimated(variable: TensorVariable) -> bool:

@@ -6,8 +6,8 @@ import base64
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,7 +15,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, warn
+from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, collected_warnings
 from bayesdemand.files import write_text
 from bayesdemand.graph import Quantity
 from bayesdemand.inference.results.bootstrap import Bootstrap
@@ -52,21 +52,6 @@ class Section:
     table: pd.DataFrame
     image: str | None
     warnings: list[str]
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Gather the package's warnings, each once, and still issue them afterwards."""
-    texts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BayesDemandWarning)
-        yield texts
-    for record in {str(record.message): record for record in caught}.values():
-        if isinstance(record.message, BayesDemandWarning):
-            texts.append(str(record.message))
-            warn(record.message)
-        else:
-            warnings.warn_explicit(record.message, record.category, record.filename, record.lineno)
 
 
 def side_by_side(table: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -128,7 +113,7 @@ class Report:
         self.sections = [self._section(quantity) for quantity in quantities]
         self.coefficients = compare(self.model.coefficients(), level=level, **results)
         self.tables = {**first.tests(), **(tables or {})}
-        self.rows = _describe_rows(self.model.stored_data())
+        self.rows = _describe_rows(self.model.table.stored())
         self.posterior = leading if isinstance(leading, Posterior) else None
         found = [warning for result in results.values() for warning in result.warnings]
         self.warnings = list(dict.fromkeys([*map(str, found), *cautions]))

@@ -95,7 +95,7 @@ class Checked(QuantileDemand):
         edges = None if income_bands is None else number_list("income_bands", income_bands)
         if edges is not None and (len(edges) < 2 or np.any(np.diff(edges) <= 0)):
             raise DataError("income_bands lists rising edges in levels, such as [35000, 50000, 65000, 80000].")
-        if paper and rows.clusters is not None:
+        if paper and (rows.design.ways or rows.design.survey):
             raise DataError("statistic='paper' cannot allow for clusters. Use the default statistic.")
 
         nodes, weights = even_nodes(81, 4.0) if paper else (None, np.ones(1))
@@ -105,7 +105,7 @@ class Checked(QuantileDemand):
             raise DataError(f"Every household lies on one side of quantile {tau:g}. Test nearer the median.")
         conditioning, variance = (None, tau * (1 - tau)) if paper else (form.conditioning(), None)
         income = form.households.income
-        test = KernelTest(below - tau, values, income, rows.weights, rows.clusters, conditioning, variance, bandwidth)
+        test = KernelTest(below - tau, values, income, rows.weights, rows.design, conditioning, variance, bandwidth)
         return test.table(edges, level)
 
     def _with_error(self, multiple: float, slutsky: bool) -> QuantileDemand:

@@ -12,7 +12,7 @@ import scipy.special
 
 from bayesdemand.errors import DataError
 from bayesdemand.families.berkson.basis import row_products
-from bayesdemand.graph.rows import cluster_sums
+from bayesdemand.sample_design import SampleDesign
 
 _FEWEST_ROWS = 50
 
@@ -52,15 +52,19 @@ class KernelTest:
     instrument: np.ndarray
     log_income: np.ndarray
     weights: np.ndarray
-    clusters: np.ndarray | None
+    design: SampleDesign
     conditioning: np.ndarray | None
     variance: float | None
     bandwidth: float | None
 
     def _row(self, kept: np.ndarray, name: str, bivariate: bool, level: float) -> dict[str, float]:
         count = int(kept.sum())
-        clusters = None if self.clusters is None else pd.factorize(self.clusters[kept])[0]
-        if count < _FEWEST_ROWS or np.ptp(self.instrument[kept]) == 0 or clusters is not None and not clusters.any():
+        design = self.design.take(kept)
+        if (
+            count < _FEWEST_ROWS
+            or np.ptp(self.instrument[kept]) == 0
+            or any(np.ptp(each.codes) == 0 for each in design.ways)
+        ):
             raise DataError(
                 f"The incomes {name!r} have {count:,} rows. The test needs at least {_FEWEST_ROWS}, an instrument "
                 "that varies among them, and more than one cluster. Bands are in levels; widen them."
@@ -82,7 +86,7 @@ class KernelTest:
         kernels *= root[:, None] / np.sqrt(count)
         statistic = float(np.sum((residuals @ kernels) ** 2))
         terms = kernels * (residuals[:, None] if self.variance is None else np.sqrt(self.variance))
-        terms = terms if clusters is None else cluster_sums(terms, clusters)
+        terms = design.spread(terms)
         critical, p_value = quadratic_form_tail(statistic, terms.T @ terms, level)
         return {"rows": count, "statistic": statistic, "critical_value": critical, "p_value": p_value, "level": level}
 

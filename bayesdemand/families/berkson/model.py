@@ -14,7 +14,8 @@ from bayesdemand.constants import learned
 from bayesdemand.data.columns import finite_numbers, rows_text
 from bayesdemand.data.derived import held_fixed_warnings
 from bayesdemand.data.formula import Formula
-from bayesdemand.data.table import Table
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster, Table
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check_number, check_option, listing
 from bayesdemand.families.base import Priors
 from bayesdemand.families.berkson import simulation
@@ -118,8 +119,8 @@ class BerksonDemand(Checked):
         and this s.d. The fit holds the factor at one.
     instrument
         A column that shifts prices but not tastes. Every summary then shows `exogeneity_test`.
-    weights, cluster
-        Columns of sampling weights and of clusters.
+    weights, cluster, survey
+        The column of sampling weights, and one or two of clusters; or in their place a `bayesdemand.Survey`.
     missing
         Drop incomplete rows with a warning, or raise an error.
     priors
@@ -145,7 +146,8 @@ class BerksonDemand(Checked):
         error_scale_sd: float | None = None,
         instrument: str | None = None,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
@@ -157,7 +159,7 @@ class BerksonDemand(Checked):
         formula = _covariate_formula(covariates, form, list(columns.values()))
         used = [*columns.values(), *error_columns(error_sd), *(formula.columns if formula else ())]
         used += [] if instrument is None else [instrument]
-        table = Table(data, used, weights=weights, cluster=cluster, missing=missing)
+        table = Table(data, used, weights=weights, cluster=cluster, survey=survey, missing=missing)
         households = Households.read(table.frame, columns, error_sd, table.weights)
         if error_scale_sd is not None:
             if check_number("error_scale_sd", error_scale_sd, above=0) > 1:
@@ -172,8 +174,11 @@ class BerksonDemand(Checked):
         inside = (households.quantity >= low) & (households.quantity <= high) | (form == "loglog")
         kept = inside | (tails == "censor")
         self._trimmed = int(np.sum(~inside))
-        clusters = None if table.clusters is None else pd.factorize(table.clusters[kept])[0]
-        rows = Rows(table.frame.index[kept], None if table.weights is None else table.weights[kept], clusters)
+        rows = Rows(
+            table.frame.index[kept],
+            None if table.weights is None else table.weights[kept],
+            design=table.design.take(kept),
+        )
         super().__init__(table, priors, rows)
         cautions = [*households.cautions(), *error_cautions("error_sd", households.error_sd)]
         for source, held in itertools.product((log_price, log_income), [formula.columns] if formula else []):
@@ -223,6 +228,9 @@ class BerksonDemand(Checked):
         cautions = self._range_cautions("price", price) + self._range_cautions("income", income)
         expected = self._form.expected(data, price, income, error_sds("error_sd", self.specification["error_sd"], data))
         return Quantity(self.graph, expected, data.index, "expected log quantity", cautions=cautions)
+
+    def _shared_regressors(self) -> tuple[pd.DataFrame | None, list[str], list[str]]:
+        return self._form.households.frame, [self.specification["log_price"]], []
 
     def _fitted(self) -> TensorVariable:
         rows = self._form.households

@@ -28,9 +28,10 @@ class GMM:
     std_error: np.ndarray
     hansen: float
     df: int
+    design_df: float
 
     def table(self, level: float) -> pd.DataFrame:
-        return normal_table(self.estimate, self.std_error, self.labels, level)
+        return normal_table(self.estimate, self.std_error, self.labels, level, self.design_df)
 
     def overidentification(self) -> pd.DataFrame:
         if not self.df:
@@ -95,4 +96,6 @@ def multiplicative_gmm(rows: Rows, design: Design, y: np.ndarray, instruments: n
     bread = _inverse(jacobian.T @ weight @ jacobian, "the instruments do not identify every coefficient")
     loadings = line.jacobian @ bread @ jacobian.T @ weight
     std_error = np.sqrt(np.diag(loadings @ moment_covariance(theta) @ loadings.T))
-    return GMM(coefficients.index, line.value, std_error, float(total @ weight @ total), len(total) - len(theta))
+    return GMM(
+        coefficients.index, line.value, std_error, float(total @ weight @ total), len(total) - len(theta), rows.df
+    )

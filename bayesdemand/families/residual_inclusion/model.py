@@ -13,7 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.data.formula import Formula
-from bayesdemand.data.table import Table
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster, Table
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
 from bayesdemand.families.base import Priors
 from bayesdemand.families.price.column import Price
@@ -81,8 +82,8 @@ class ResidualInclusion(Effects):
         outcome, and ``"exact"`` is Terza's (1998) correction for an exponential mean.
     ignore_endogeneity
         Leave out the first stages and their residuals, for comparison. See `without_residuals`.
-    weights, cluster
-        Columns of sampling weights and of clusters.
+    weights, cluster, survey
+        The column of sampling weights, and one or two of clusters; or in their place a `bayesdemand.Survey`.
     missing
         Drop rows that are incomplete in any stage with a warning, or raise an error.
     priors
@@ -107,7 +108,8 @@ class ResidualInclusion(Effects):
         residual: Literal["raw", "generalised", "exact"] | None = None,
         ignore_endogeneity: bool = False,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
@@ -122,7 +124,13 @@ class ResidualInclusion(Effects):
         columns += [self._price.column] if self._price else []
         super().__init__(
             Table(
-                data, columns, purchases=second.outcome_usage.columns, weights=weights, cluster=cluster, missing=missing
+                data,
+                columns,
+                purchases=second.outcome_usage.columns,
+                weights=weights,
+                cluster=cluster,
+                survey=survey,
+                missing=missing,
             ),
             priors,
         )
@@ -228,6 +236,14 @@ class ResidualInclusion(Effects):
             )
         points = Points(data, [first.residual(data) for first in self._firsts])
         return Quantity(self.graph, self._demand.level(points) * self._demand.factor(), data.index, "expected outcome")
+
+    def _shared_regressors(self) -> tuple[pd.DataFrame | None, list[str], list[str]]:
+        # Rows that share an endogenous value share its residual too, so its place goes to the instruments.
+        frame, prices, _ = super()._shared_regressors()
+        used = dict.fromkeys(column for first in self._firsts for column in first.design.formula.regressors.columns)
+        instruments = [column for column in used if column not in self._demand.columns]
+        exogenous = [column for column in self._demand.columns if column not in self._endogenous]
+        return frame, instruments or prices, exogenous
 
     def _fitted(self) -> TensorVariable:
         return self._demand.level(Points(self.table.frame, self._controls)) * self._demand.factor()

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import scipy.linalg
-import scipy.special
 
 from bayesdemand.errors import BayesDemandWarning, WeakInstrumentWarning
 from bayesdemand.families.residual_inclusion.identification import Instruments
 from bayesdemand.families.residual_inclusion.stages import FirstStage
 from bayesdemand.graph import Rows
 from bayesdemand.inference.fitting.equations import Equations
+from bayesdemand.inference.results.fit import WaldTest
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0
@@ -24,7 +24,9 @@ def _wald(value: np.ndarray, influence: np.ndarray, rows: Rows, used: int) -> fl
     if rows.units <= len(value):
         return float("nan")
     terms = rows.spread(influence)
-    sizes, vectors = np.linalg.eigh(terms.T @ terms * (used / (used - 1) if rows.clusters is None else 1.0))
+    sizes, vectors = np.linalg.eigh(
+        terms.T @ terms * (1.0 if rows.design.ways or rows.design.survey else used / (used - 1))
+    )
     # An interaction is zero in some rows, where its first stage has no error and so some coefficients no variance.
     varying = sizes > 1e-12 * sizes[-1]
     return float(np.sum((vectors.T @ value)[varying] ** 2 / sizes[varying]))
@@ -60,7 +62,9 @@ def strength_table(equations: Equations, firsts: Sequence[FirstStage], instrumen
             found[first.name, "conditional"] = _conditional(instruments, regressors, position, rows)
     labels = pd.MultiIndex.from_tuples(list(found), names=["regressor", "test"])
     table = pd.DataFrame(list(found.values()), index=labels, columns=["statistic", "df"])
-    return table.assign(p_value=scipy.special.chdtrc(table.df, table.statistic), F=table.statistic / table.df)
+    return table.assign(
+        p_value=[WaldTest.of(*row, rows.df).p_value for row in found.values()], F=table.statistic / table.df
+    )
 
 
 def weakness_warnings(table: pd.DataFrame) -> list[BayesDemandWarning]:

@@ -11,13 +11,16 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.data.columns import finite_numbers, require
 from bayesdemand.data.design import Columns, Design, standardise
 from bayesdemand.data.formula import Formula
-from bayesdemand.data.table import FEW_CLUSTERS, Table
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster, Table
 from bayesdemand.errors import DataError, InferenceWarning, listing
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.price.column import Price
 from bayesdemand.families.regression.equation import Regression, dispersions_of
 from bayesdemand.graph import Outcome, Quantity, Rows
-from bayesdemand.graph.rows import group_sums
+from bayesdemand.sample_design import group_sums
+
+_FEW_GROUPS = 20
 
 
 class AggregateLogLog(Model):
@@ -35,8 +38,8 @@ class AggregateLogLog(Model):
         The columns of the price in levels, and of the group, such as a state.
     weights
         Sampling weights for the group means. Each group then counts once.
-    cluster
-        Clusters of whole groups.
+    cluster, survey
+        Clusters, or PSUs, of whole groups.
     missing, priors
         As for `TwoPart`.
     """
@@ -49,7 +52,8 @@ class AggregateLogLog(Model):
         price: str,
         group: str,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
@@ -60,6 +64,7 @@ class AggregateLogLog(Model):
             purchases=parsed.outcome_usage.columns,
             weights=weights,
             cluster=cluster,
+            survey=survey,
             missing=missing,
         )
         frame, outcome = table.frame, str(parsed.outcome)
@@ -76,9 +81,6 @@ class AggregateLogLog(Model):
         self._position = int(positions[0])
 
         codes, labels = table.groups(group)
-        if len(labels) < FEW_CLUSTERS:
-            few = f"Column {group!r} has only {len(labels)} groups, so intervals are too narrow. Use finer groups."
-            table.cautions.append(InferenceWarning(few))
         weight = np.ones(len(frame)) if table.weights is None else table.weights
         means = group_sums(weight[:, None] * np.column_stack([y, self._columns(frame)]), codes)
         means /= np.bincount(codes, weight)[:, None]
@@ -87,11 +89,18 @@ class AggregateLogLog(Model):
                 f"Nobody buys {outcome!r} where {group!r} is {listing(labels[means[:, 0] == 0])}, so the log of the "
                 "mean does not exist. Merge those groups with others, or drop them."
             )
-        clusters = None
-        if table.clusters is not None:
-            clusters = table.clusters[np.unique(codes, return_index=True)[1]]
-            require(frame, str(cluster), clusters[codes] == table.clusters, "splits a group", "Cluster whole groups.")
-        super().__init__(table, priors, Rows(labels, clusters=clusters, members=pd.Series(codes, index=frame.index)))
+        first = np.unique(codes, return_index=True)[1]
+        if table.design.replicates is not None:
+            raise DataError(
+                "Replicate weights move the rows within a group, and each group is one row here. Give psu=."
+            )
+        for units, name in zip(table.design.ways, table.design.names or ["psu"], strict=False):
+            require(frame, name, units.codes[first][codes] == units.codes, "splits a group", "Cluster whole groups.")
+        if len(labels) < _FEW_GROUPS:
+            few = f"Column {group!r} has only {len(labels)} groups, so the default errors tend to be too small."
+            table.cautions.append(InferenceWarning(f"{few} Use fit(covariance='jackknife'), or finer groups."))
+        rows = Rows(labels, members=pd.Series(codes, index=frame.index), design=table.design.take(first))
+        super().__init__(table, priors, rows)
 
         matrix, terms = means[:, 1:].copy(), list(self._design.terms)
         matrix[:, self._position] = np.log(matrix[:, self._position])

@@ -12,7 +12,8 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.data.formula import Formula
-from bayesdemand.data.table import Table
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster, Table
 from bayesdemand.errors import BayesDemandWarning, DataError, check_number, check_option
 from bayesdemand.families.arguments import By, Numbers
 from bayesdemand.families.base import Priors
@@ -38,6 +39,7 @@ class TwoPart(PriceResponse):
         One row per household, or per household and period.
     price, log_price
         The column that holds the price, or the one that holds its log. The formula may transform it.
+        A model of spending needs neither, and then has no price quantities.
     participation
         The link :math:`\Lambda` of the chance of buying.
     amount
@@ -51,8 +53,8 @@ class TwoPart(PriceResponse):
         For a price that is a local average: the s.d. of the log price paid about it, as a number or a column.
         It is in logs whichever way the price is given. The same normal error is integrated through both
         parts, and coefficients and quantities then refer to the price paid.
-    weights, cluster
-        Columns of sampling weights and of clusters.
+    weights, cluster, survey
+        The column of sampling weights, and one or two of clusters; or in their place a `bayesdemand.Survey`.
     missing
         Drop incomplete rows with a warning, or raise an error.
     priors
@@ -72,35 +74,52 @@ class TwoPart(PriceResponse):
         retransformation: Literal["smearing", "normal"] = "smearing",
         price_error_sd: float | str | None = None,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
         check_option("participation", participation, LINKS)
         check_option("amount", amount, AMOUNTS)
         check_option("retransformation", retransformation, ("smearing", "normal"))
-        self._price, second = Price.named(price, log_price), Formula(formula)
+        self._price, second = (
+            None if price is None and log_price is None else Price.named(price, log_price),
+            Formula(formula),
+        )
+        if self._price is None and price_error_sd is not None:
+            raise DataError("price_error_sd is an error in the price. Name that column with price= or log_price=.")
         first = second if participation_formula is None else Formula(participation_formula, needs_outcome=False)
         outcome = str(second.outcome)
         if first.outcome not in (None, outcome):
             raise DataError(f"participation_formula explains whether {outcome!r} is positive. Leave its left side out.")
-        columns = [*second.columns, *first.columns, self._price.column, *error_columns(price_error_sd)]
+        columns = [
+            *second.columns,
+            *first.columns,
+            *([self._price.column] if self._price else []),
+            *error_columns(price_error_sd),
+        ]
         super().__init__(
             Table(
-                data, columns, purchases=second.outcome_usage.columns, weights=weights, cluster=cluster, missing=missing
+                data,
+                columns,
+                purchases=second.outcome_usage.columns,
+                weights=weights,
+                cluster=cluster,
+                survey=survey,
+                missing=missing,
             ),
             priors,
         )
 
         y = outcome_values(second, self.table.frame)
         check_amounts(self.table, outcome, y)
-        cautions = self._price.check(self.table.frame, [first, second])
+        cautions = self._price.check(self.table.frame, [first, second]) if self._price else []
         design = Design(second, self.table.frame, self.table.weights)
         designs = [design if first is second else Design(first, self.table.frame, self.table.weights), design]
         self._error_sds = (
             np.zeros(1) if price_error_sd is None else error_sds("price_error_sd", price_error_sd, self.table.frame)
         )
-        if price_error_sd is not None and self._error_sds.any():
+        if self._price and price_error_sd is not None and self._error_sds.any():
             self._demand = LatentPriceDemand(
                 self.graph,
                 self.table.frame,
@@ -143,6 +162,9 @@ class TwoPart(PriceResponse):
         demand = self._demand
         level = demand.averaged(data) if isinstance(demand, LatentPriceDemand) else demand.level(Points(data))
         return Quantity(self.graph, level * demand.factor(), data.index, "expected demand")
+
+    def _shared_regressors(self) -> tuple[pd.DataFrame | None, list[str], list[str]]:
+        return *super()._shared_regressors()[:2], self._demand.columns
 
     def _fitted(self) -> TensorVariable:
         return self.prediction(self.table.frame).expression

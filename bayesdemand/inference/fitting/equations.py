@@ -97,12 +97,24 @@ class Equations:
     def covariance(self, stages: Sequence[Stage] | None = None, classical: bool = False) -> np.ndarray:
         """The sandwich or classical covariance of all raw parameters, zero outside `stages`."""
         stages = self.stages if stages is None else stages
-        factors = [self._factor(stage, classical) for stage in stages]
-        if not classical:
-            factors = [self.graph.rows.spread(factor) for factor in factors]
-        covariance = np.zeros((self.graph.size, self.graph.size))
-        for k, (stage, factor) in enumerate(zip(stages, factors, strict=True)):
-            for other, other_factor in zip(stages[k:], factors[k:], strict=True):
-                covariance[np.ix_(stage.positions, other.positions)] = block = factor.T @ other_factor
-                covariance[np.ix_(other.positions, stage.positions)] = block.T
+        if classical:
+            return self.cross_products(stages, [self._factor(stage, classical) for stage in stages])
+        return self.graph.rows.design.combined(self.sandwich_parts(stages, np.empty((self.graph.rows.size, 0))))
+
+    def sandwich_parts(self, stages: Sequence[Stage], averages: np.ndarray) -> list[np.ndarray]:
+        """For each part of the design, the joint covariance of the parameters and of the rows' `averages`."""
+        terms = [self.graph.rows.design.terms(each) for each in (*map(self.influence, stages), averages)]
+        return [self.cross_products(stages, part) for part in zip(*terms, strict=True)]
+
+    def cross_products(self, stages: Sequence[Stage], factors: Sequence[np.ndarray]) -> np.ndarray:
+        """Those of each stage's factor, placed among all parameters. One more factor goes after them."""
+        size = self.graph.size + sum(factor.shape[1] for factor in factors[len(stages) :])
+        places, covariance = (
+            [*(stage.positions for stage in stages), np.arange(self.graph.size, size)],
+            np.zeros((size, size)),
+        )
+        for k, factor in enumerate(factors):
+            for place, other in zip(places[k:], factors[k:], strict=False):
+                covariance[np.ix_(places[k], place)] = block = factor.T @ other
+                covariance[np.ix_(place, places[k])] = block.T
         return covariance

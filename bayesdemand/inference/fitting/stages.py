@@ -18,6 +18,8 @@ from bayesdemand.inference.fitting.optimise import Optimum, maximise
 
 # Up to this many passes per Hessian, Newton's method beats BFGS.
 _CHEAP_PASSES = 6
+# A refit stops at this squared distance from the top, in standard errors.
+_REFIT = 1e-6
 # Optima whose objectives are closer than this count as one.
 SAME_OPTIMUM = 0.2
 # One this far below the estimate is no rival to it.
@@ -70,7 +72,10 @@ def _only_a_start(graph: Graph, stage: Stage) -> bool:
 class _Search:
     """Maximise one stage's objective over its own parameters, with the others held at `theta`."""
 
-    def __init__(self, graph: Graph, stage: Stage, theta: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, graph: Graph, stage: Stage, theta: np.ndarray, weights: np.ndarray, tolerance: float = _REFIT
+    ) -> None:
+        self._tolerance = tolerance
         self._graph, self._stage, self._theta, self._weights = graph, stage, theta.copy(), weights
         self._own, derivatives = mask(graph, stage.positions), self._derivatives(stage.objective)
         self.objective, self._passes = derivatives.objective(theta, weights, self._own), derivatives.passes(self._own)
@@ -113,7 +118,7 @@ class _Search:
         # A refit starts close, where BFGS from the known curvature needs no Hessian.
         if (
             curvature is not None
-            and not (quick := search(tolerance=1e-6, steps=50, guess=curvature, confirm=False)).problem
+            and not (quick := search(tolerance=self._tolerance, steps=50, guess=curvature, confirm=False)).problem
         ):
             return quick
         return search(tolerance=1e-14, fallback=None if self._stage.expected is None else self._expected_information)
@@ -129,7 +134,7 @@ class _Search:
             start, curvature = near.point, near.information
         elif curvature is None and np.isfinite(objective(start)[0]):
             curvature = self._expected_information(start)
-        tolerance = 1e-10 if confirm else 0.1 if rough or _only_a_start(graph, stage) else 1e-6
+        tolerance = 1e-10 if confirm else 0.1 if rough or _only_a_start(graph, stage) else self._tolerance
         search = partial(maximise, objective, self._observed_information, start, steps=100 + 3 * self._passes)
         return search(tolerance=tolerance, guess=curvature, confirm=confirm)
 
@@ -151,7 +156,9 @@ def gains_from(graph: Graph, stage: Stage, *, theta: np.ndarray, starts: Sequenc
     return [optimum.value - value for optimum in optima if optimum.value > value or not optimum.problem]
 
 
-def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None = None) -> Solution:
+def solve(
+    graph: Graph, weights: np.ndarray | None = None, warm: Solution | None = None, tolerance: float = _REFIT
+) -> Solution:
     """Fit every stage, without the priors. `warm` is a fit of the same graph under other weights."""
     weights, theta = graph.rows.weights if weights is None else weights, graph.stacked("start")
     problems, disagreements, information, active = {}, {}, {}, 0
@@ -168,7 +175,7 @@ def solve(graph: Graph, weights: np.ndarray | None = None, warm: Solution | None
         if preliminary and warm is not None:
             theta[own] = warm.theta[own]
             continue
-        search = _Search(graph, stage, theta, weights)
+        search = _Search(graph, stage, theta, weights, tolerance)
         if stage.constraints is not None:
             # An optimum lies against the walls, and the barrier method must start well inside them.
             best = search.climb(graph.stacked("start")[own])

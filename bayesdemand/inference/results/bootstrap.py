@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 import xarray as xr
 
 from bayesdemand import limits
 from bayesdemand.errors import (
-    BayesDemandError,
     BayesDemandWarning,
     ConvergenceWarning,
     DeltaMethodWarning,
@@ -22,43 +21,11 @@ from bayesdemand.errors import (
     warn,
 )
 from bayesdemand.graph import Quantity
-from bayesdemand.graph.contract import Estimable
-from bayesdemand.inference.fitting.stages import Solution, solve
-from bayesdemand.inference.interrupt import check_interrupt
-from bayesdemand.inference.parallel import progress_bar, resolve_seed, run_tasks
-from bayesdemand.inference.results.result import Result, draws_table, warn_if_undefined
+from bayesdemand.inference.fitting.resampling import refit, replicate_weights
+from bayesdemand.inference.fitting.stages import Solution
+from bayesdemand.inference.parallel import progress_bar, resolve_seed
+from bayesdemand.inference.results.result import Result, draws_table, warn_if_undefined, with_tests
 from bayesdemand.inference.saving import storage
-
-_BATCHES = 32
-# A cluster that a resample misses keeps this much weight: enough to settle its own dummy, and nothing else.
-_TRACE = 1e-6
-
-
-def _weights(model: Estimable, seed: int, replicate: int) -> np.ndarray:
-    return model.graph.rows.resampled(np.random.default_rng([seed, replicate]))
-
-
-def _estimates(model: Estimable, weights: np.ndarray, warm: Solution) -> np.ndarray:
-    """The raw estimates under other weights; NaN if there is no maximum."""
-    check_interrupt()
-    with suppress(BayesDemandError, np.linalg.LinAlgError):
-        if not (solution := solve(model.graph, weights, warm)).problems:
-            return solution.theta
-    return np.full(len(warm.theta), np.nan)
-
-
-def _clusters_have_own_terms(model: Estimable, warm: Solution) -> bool:
-    """Whether the model cannot spare any cluster, as when each has a dummy."""
-    rows = model.graph.rows
-    if rows.clusters is None:
-        return False
-    without = (rows.weights * (rows.clusters != cluster) for cluster in {0, rows.units // 2, rows.units - 1})
-    return all(np.isnan(_estimates(model, weights, warm)).any() for weights in without)
-
-
-def _refit(model: Estimable, warm: Solution, seed: int, replicates: np.ndarray, floor: float) -> np.ndarray:
-    least = floor * model.graph.rows.weights
-    return np.array([_estimates(model, np.maximum(_weights(model, seed, k), least), warm) for k in replicates])
 
 
 class Bootstrap(Result):
@@ -109,17 +76,38 @@ class Bootstrap(Result):
         """The quantity in each replicate that converged, indexed by replicate."""
         evaluate = self.model.graph.function([self._accept(quantity)])
         kept = np.flatnonzero(~np.isnan(self._thetas).any(axis=1))
-        values = np.array([evaluate(self._thetas[k], _weights(self.model, self.seed, int(k)))[0] for k in kept])
+        values = np.array(
+            [evaluate(self._thetas[k], replicate_weights(self.model.graph.rows, self.seed, int(k)))[0] for k in kept]
+        )
         warn_if_undefined(quantity, values)
         return pd.DataFrame(values, index=pd.Index(kept, name="replicate"), columns=quantity.index)
 
-    def estimate(self, quantity: Quantity, level: float = 0.95) -> pd.DataFrame:
-        """The fit's estimate, with the replicates' standard deviation and percentile interval."""
-        table = draws_table(self.replicates(quantity).to_numpy(), quantity.index, level)
-        return table.assign(estimate=self.fit.value(quantity).to_numpy())
+    def estimate(self, quantity: Quantity, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
+        """The fit's estimate, with the replicates' standard deviation and percentile interval.
+
+        With few clusters or rows the interval is stretched from the normal's quantiles to t's.
+        """
+        table = self._predict(quantity, level)
+        self.fit._share_doubts(quantity)
+        return with_tests(table, self.fit.df) if tests else table
+
+    def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        return self._table(
+            self.replicates(quantity).to_numpy(), self.fit.value(quantity).to_numpy(), quantity.index, level
+        )
+
+    def _table(self, replicates: np.ndarray, value: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+        table, df = draws_table(replicates, index, level).assign(estimate=value), self.fit.df
+        if df < np.inf:
+            # Resampling G of G units also lacks the factor G / (G - 1). A survey's resamples have it.
+            stretch = scipy.stats.t.ppf(0.5 + level / 2, df) / scipy.stats.norm.ppf(0.5 + level / 2)
+            stretch *= 1 if self.model.graph.rows.design.survey else np.sqrt(1 + 1 / df)
+            table = table.assign(**{end: value + stretch * (table[end] - value) for end in ("conf_low", "conf_high")})
+        return table
 
     def facts(self) -> dict[str, str]:
-        unit = "rows" if self.model.graph.rows.clusters is None else "clusters"
+        design = self.model.graph.rows.design
+        unit = "PSUs, within any strata" if design.survey else "clusters" if design.ways else "rows"
         errors = f"bootstrap of {unit}: {self.reps:,} replicates, {self.failed:,} failed, seed {self.seed}"
         return {**self.fit.facts(), "Standard errors": errors}
 
@@ -137,11 +125,8 @@ def bootstrap(
 ) -> Bootstrap:
     check_count("reps", reps, 2, limits.MAX_REPLICATES)
     seed = resolve_seed(seed)
-    batches = np.array_split(np.arange(reps), min(reps, _BATCHES))
-    floor = _TRACE * _clusters_have_own_terms(fit.model, solution)
-    tasks = [(fit.model._for_workers(), solution, seed, batch, floor) for batch in batches]
     with progress_bar("Bootstrap", reps, progress) as advance:
-        thetas = np.vstack(run_tasks(_refit, tasks, executor, lambda task: advance(len(batches[task]))))
+        thetas = refit(fit.model, solution, seed, reps, executor, advance)
     result = Bootstrap(fit, thetas, seed)
     if result.failed > reps - 2:
         raise EstimationError(

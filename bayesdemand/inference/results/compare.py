@@ -8,11 +8,11 @@ import pandas as pd
 from bayesdemand.errors import DataError, DeltaMethodWarning
 from bayesdemand.graph import Quantity, Rows
 from bayesdemand.graph.quantity import align
-from bayesdemand.graph.rows import cluster_sums, group_sums
 from bayesdemand.inference.results.bootstrap import Bootstrap
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
-from bayesdemand.inference.results.result import Result, draws_table, normal_table, varies
+from bayesdemand.inference.results.result import Result, normal_table, varies, with_tests
+from bayesdemand.sample_design import Units
 
 # In robust standard errors, and as a ratio to one.
 _FAR, _SPREAD = 1.0, 1.33
@@ -89,8 +89,22 @@ def _independent_units(rows: Rows) -> np.ndarray | None:
     return members if rows.clusters is None else rows.clusters[members]
 
 
+def _variance_of_difference(first: Rows, second: Rows, influences: list[np.ndarray]) -> np.ndarray:
+    """Under the survey or two-way design that both share, or else within the coarser of their units."""
+    if first.design.is_plain and second.design.is_plain:
+        return np.sum(_stacked_errors(first, second, influences) ** 2, axis=0)
+    if (first.design.names, first.design.survey, first.size) != (
+        second.design.names,
+        second.design.survey,
+        second.size,
+    ):
+        raise DataError("The two models have different designs. Give both the same rows, and cluster= or survey=.")
+    return first.design.combined(
+        [np.sum(each**2, axis=0) for each in first.design.terms(influences[0] - influences[1])]
+    )
+
+
 def _stacked_errors(first: Rows, second: Rows, influences: list[np.ndarray]) -> np.ndarray:
-    """Independent terms of a difference, summed within the coarser of the two models' units."""
     units = [codes for rows in (first, second) if (codes := _independent_units(rows)) is not None]
     if not units:
         return influences[0] - influences[1]
@@ -105,10 +119,12 @@ def _stacked_errors(first: Rows, second: Rows, influences: list[np.ndarray]) -> 
         for rows, values in zip((first, second), influences, strict=True)
     ]
     clustered = first.clusters is not None or second.clusters is not None
-    return (cluster_sums if clustered else group_sums)(by_row[0] - by_row[1], units[0])
+    return (Units.terms if clustered else Units.sums)(Units.clusters(units[0]), by_row[0] - by_row[1])
 
 
-def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], *, level: float = 0.95) -> pd.DataFrame:
+def difference(
+    first: tuple[Result, Quantity], second: tuple[Result, Quantity], *, level: float = 0.95, tests: bool = False
+) -> pd.DataFrame:
     """The first model's quantity minus the second's, allowing for their use of the same rows.
 
     Two fits stack their influence functions, by cluster or group where either has them, so the error is
@@ -117,7 +133,7 @@ def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], 
     Returns
     -------
     pandas.DataFrame
-        `estimate`, `std_error`, `conf_low` and `conf_high`.
+        `estimate`, `std_error`, `conf_low` and `conf_high`; with `tests`, `statistic`, `df` and `p_value` too.
     """
     pairs = (first, second)
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Quantity) for pair in pairs):
@@ -130,8 +146,9 @@ def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], 
         _check_same_rows(result_a, result_b)
         value = result_a.value(a).to_numpy()[rows_a] - result_b.value(b).to_numpy()[rows_b]
         influences = [result_a.influence(a).to_numpy()[:, rows_a], result_b.influence(b).to_numpy()[:, rows_b]]
-        errors = _stacked_errors(result_a.model.graph.rows, result_b.model.graph.rows, influences)
-        return normal_table(value, np.sqrt(np.sum(errors**2, axis=0)), index, level)
+        variance = _variance_of_difference(result_a.model.graph.rows, result_b.model.graph.rows, influences)
+        table = normal_table(value, np.sqrt(variance), index, level, df := min(result_a.df, result_b.df))
+        return with_tests(table, df) if tests else table
     if isinstance(result_a, Bootstrap) and isinstance(result_b, Bootstrap):
         _check_same_rows(result_a, result_b)
         units = [_independent_units(result.model.graph.rows) for result in (result_a, result_b)]
@@ -141,9 +158,9 @@ def difference(first: tuple[Result, Quantity], second: tuple[Result, Quantity], 
                 "by the other's cluster, sort the data by that column first."
             )
         draws_a, draws_b = result_a.replicates(a).align(result_b.replicates(b), join="inner", axis=0)
-        table = draws_table(draws_a.to_numpy()[:, rows_a] - draws_b.to_numpy()[:, rows_b], index, level)
         value = result_a.fit.value(a).to_numpy()[rows_a] - result_b.fit.value(b).to_numpy()[rows_b]
-        return table.assign(estimate=value)
+        table = result_a._table(draws_a.to_numpy()[:, rows_a] - draws_b.to_numpy()[:, rows_b], value, index, level)
+        return with_tests(table, result_a.fit.df) if tests else table
     raise DataError(
         "A difference needs two fits or two bootstraps. Separate posteriors do not know how the two estimates "
         "move together; pass posterior.fit for each."

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 import scipy.special
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -18,6 +20,7 @@ from bayesdemand.errors import (
     ConvergenceWarning,
     DataError,
     DeltaMethodWarning,
+    EstimationError,
     InferenceWarning,
     check_option,
     listing,
@@ -28,23 +31,53 @@ from bayesdemand.graph.contract import Estimable
 from bayesdemand.graph.graph import per_graph
 from bayesdemand.graph.quantity import align
 from bayesdemand.inference.calculus.delta import Linearisation, linearise
+from bayesdemand.inference.fitting import jackknife
 from bayesdemand.inference.fitting.equations import Equations
 from bayesdemand.inference.fitting.optimise import scaled_spectrum
+from bayesdemand.inference.fitting.resampling import refit, replicate_weights, survey_replicates
 from bayesdemand.inference.fitting.stages import Solution, solve
 from bayesdemand.inference.parallel import one_blas_thread
 from bayesdemand.inference.results.bootstrap import Bootstrap, bootstrap
+from bayesdemand.inference.results.doubts import doubts, may_doubt
 from bayesdemand.inference.results.means import compare_means, describe_means, mean_warnings
-from bayesdemand.inference.results.result import Result, normal_table, varies, warn_if_undefined
+from bayesdemand.inference.results.result import Result, normal_table, varies, warn_if_undefined, with_tests
 from bayesdemand.inference.saving import storage
+
+_FEW_CLUSTERS = 20
+# With independent rows, t takes the normal's place only below this many degrees of freedom.
+_SHORT = 200
+# A posterior or a bootstrap shares the fit's doubts about a quantity of up to this many entries times rows.
+_MOST_CHECKED = 1_000_000
 
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A chi-squared test. `df` is the rank of the restrictions' covariance."""
+    """A Wald statistic, whose `df` is the rank of the restrictions' covariance.
+
+    It is chi-squared where `df_denominator` is infinite. Otherwise the p-value is that of an F on both.
+    """
 
     statistic: float
     df: int
     p_value: float
+    df_denominator: float = np.inf
+
+    @classmethod
+    def of(cls, statistic: float, df: int, available: float, survey: bool = False) -> WaldTest:
+        """The test when the covariance has `available` degrees of freedom."""
+        if available == np.inf:
+            return cls(statistic, df, float(scipy.special.chdtrc(df, statistic)))
+        left = available - df + 1
+        if left < 1:
+            return cls(statistic, df, np.nan, left)
+
+        def hotelling(value: float) -> float:
+            return float(scipy.special.fdtrc(df, left, value * left / (available * df)))
+
+        # Stata's F(df, G - 1) ignores the degrees of freedom that restrictions use up. It stands where they are few.
+        if survey or hotelling(df * scipy.special.fdtri(df, available, 0.95)) > 0.08:
+            return cls(statistic, df, hotelling(statistic), left)
+        return cls(statistic, df, float(scipy.special.fdtrc(df, available, statistic / df)), available)
 
 
 @per_graph
@@ -96,12 +129,24 @@ class Fit(Result):
     equations: Equations
     _solution: Solution
 
-    def __init__(self, model: Estimable, covariance: str = "robust") -> None:
-        check_option("covariance", covariance, ["robust", "classical", *model._covariance_estimators()])
+    def __init__(self, model: Estimable, covariance: str = "robust", executor: Executor | None = None) -> None:
+        check_option("covariance", covariance, ["robust", "jackknife", "classical", *model._covariance_estimators()])
         solution, equations = optimum_of(model.graph)
         solution.theta.setflags(write=False)
         found, rows = _optimiser_warnings(solution), model.graph.rows
-        if covariance != "robust" and (rows.weighted or rows.clusters is not None):
+        if covariance == "jackknife" and (solution.active or rows.design.replicates is not None):
+            reason = "constraints bind at the estimate" if solution.active else "the survey has replicate weights"
+            raise DataError(f"covariance='jackknife' does not apply, since {reason}. Use the default, or sample().")
+        if covariance == "robust" and rows.design.names and rows.df < _FEW_CLUSTERS - 1:
+            found.append(
+                InferenceWarning(
+                    f"There are only {rows.df + 1:.0f} clusters ({' and '.join(rows.design.names)}). With fewer than "
+                    f"{_FEW_CLUSTERS}, the usual errors tend to be too small. Use fit(covariance='jackknife')."
+                )
+            )
+        if covariance not in ("robust", "jackknife") and (
+            rows.weighted or rows.clusters is not None or rows.design.survey
+        ):
             found.append(
                 InferenceWarning(
                     f"covariance={covariance!r} does not fully allow for the sampling weights or clusters. "
@@ -125,6 +170,8 @@ class Fit(Result):
             equations=equations,
             _solution=solution,
         )
+        if executor is not None:
+            self._refits(executor)
         vars(self)["warnings"] += (*model._review(self), *mean_warnings(self._means))
 
     @property
@@ -152,36 +199,97 @@ class Fit(Result):
     def _stages(self, line: Linearisation) -> list[Any]:
         return self.equations.covering(np.flatnonzero((line.jacobian != 0).any(axis=0)))
 
-    def _error_terms(self, line: Linearisation) -> tuple[np.ndarray, np.ndarray]:
-        """The quantity's loadings on the parameters and the averages, and their joint covariance."""
-        rows, stages = self.model.graph.rows, self._stages(line)
-        if self.covariance in ("robust", "classical"):
-            parameters = self.equations.covariance(stages, classical=self.covariance == "classical")
+    @cached_property
+    def df(self) -> float:
+        """The degrees of freedom of intervals and tests: the design's, or n - k in a short sample, or infinite."""
+        graph, design = self.model.graph, self.model.graph.rows.design
+        if design.ways or design.survey or not design.exact_quantiles:
+            return design.df
+        equations = max(graph.outcomes[0].observed[0].size - 1, 1) if graph.outcomes else 1
+        sizes = [
+            (graph.rows.size if s.subset is None else len(s.subset), len(s.positions)) for s in self.equations.stages
+        ]
+        left = min(rows - np.ceil(parameters / equations) for rows, parameters in sizes)
+        return max(float(left), 1.0) if left < _SHORT else np.inf
+
+    def _refits(self, executor: Executor | None = None) -> np.ndarray | None:
+        """The raw estimates under each of a survey's replicate weights, if they give this fit's errors."""
+        graph = self.model.graph
+        if graph.rows.design.replicates is None or self.covariance != "robust":
+            return None
+        count = len(graph.rows.design.replicates.scales)
+        return survey_replicates(graph, compute=lambda: refit(self.model, self._solution, None, count, executor))
+
+    def _replicate_deviations(self, quantity: Quantity, thetas: np.ndarray) -> np.ndarray:
+        graph, kept = self.model.graph, np.flatnonzero(~np.isnan(thetas).any(axis=1))
+        if len(kept) < len(thetas):
+            text = f"{len(thetas) - len(kept):,} of {len(thetas):,} replicates did not converge and are left out"
+            warn(ConvergenceWarning(f"{text}, which can make the errors too small. Merge rare categories."))
+        evaluate, scales = graph.function([quantity.on(graph)]), graph.rows.design.replicates.scales
+        values = np.array([evaluate(thetas[k], replicate_weights(graph.rows, None, int(k)))[0] for k in kept])
+        return (values - values.mean(axis=0)).T * np.sqrt(scales[kept] * scales.sum() / scales[kept].sum())
+
+    def _error_terms(self, quantity: Quantity, line: Linearisation) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The quantity's loadings on the parameters and the averages, and each part of their joint covariance."""
+        graph, loadings = self.model.graph, np.hstack([line.jacobian, line.loadings])
+        if (thetas := self._refits()) is not None:
+            deviations = self._replicate_deviations(quantity, thetas)
+            return deviations, [np.eye(deviations.shape[1])]
+        if self.covariance == "robust":
+            return loadings, self.equations.sandwich_parts(self._stages(line), line.averages)
+        if self.covariance == "jackknife":
+            parts = (
+                jackknife.parameter_terms(graph, equations=self.equations),
+                jackknife.average_terms(graph, line.averages),
+            )
+            return loadings, [terms.T @ terms for terms in map(np.hstack, zip(*parts, strict=True))]
+        if self.covariance == "classical":
+            parameters = self.equations.covariance(self._stages(line), classical=True)
         else:
             parameters = self.model._covariance_estimators()[self.covariance](self.equations)
-        averages = rows.spread(line.averages)
-        cross = np.zeros((len(parameters), averages.shape[1]))
-        if self.covariance == "robust" and averages.size:
-            for stage in stages:
-                cross[stage.positions] = rows.spread(self.equations.influence(stage)).T @ averages
-        joint = np.block([[parameters, cross], [cross.T, averages.T @ averages]])
-        return np.hstack([line.jacobian, line.loadings]), joint
+        averages = graph.rows.spread(line.averages) if line.averages.size else line.averages
+        return loadings, [scipy.linalg.block_diag(parameters, averages.T @ averages)]
 
-    def estimate(self, quantity: Quantity, level: float = 0.95) -> pd.DataFrame:
-        """Estimate a quantity, with its delta-method error and normal interval.
+    def _std_errors(self, quantity: Quantity, line: Linearisation) -> np.ndarray:
+        loadings, parts = self._error_terms(quantity, line)
+        variance = self.model.graph.rows.design.combined([np.sum(loadings @ part * loadings, axis=1) for part in parts])
+        return np.where(np.isfinite(line.value), np.sqrt(np.maximum(variance, 0.0)), np.nan)
+
+    def _covariance_of(self, quantity: Quantity, line: Linearisation) -> np.ndarray:
+        loadings, parts = self._error_terms(quantity, line)
+        return self.model.graph.rows.design.combined([loadings @ part @ loadings.T for part in parts])
+
+    def estimate(self, quantity: Quantity, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
+        """Estimate a quantity, with its delta-method error and its interval on `df` degrees of freedom.
 
         The error includes that of any average over rows in the quantity.
 
         Returns
         -------
         pandas.DataFrame
-            `estimate`, `std_error`, `conf_low` and `conf_high`, indexed like the quantity.
+            `estimate`, `std_error`, `conf_low` and `conf_high`, indexed like the quantity. With `tests`, also
+            the `statistic`, `df` and `p_value` of the test that each entry is zero.
         """
         line = self._linearise(quantity)
-        loadings, joint = self._error_terms(line)
-        variance = np.maximum(np.sum(loadings @ joint * loadings, axis=1), 0.0)
-        std_error = np.where(np.isfinite(line.value), np.sqrt(variance), np.nan)
-        return normal_table(line.value, std_error, quantity.index, level)
+        std_error = self._std_errors(quantity, line)
+        for warning in doubts(self, quantity, line, std_error):
+            warn(warning)
+        table = normal_table(line.value, std_error, quantity.index, level, self.df)
+        return with_tests(table, self.df) if tests else table
+
+    def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        line = self._linearise(quantity)
+        return normal_table(line.value, self._std_errors(quantity, line), quantity.index, level, self.df)
+
+    def _share_doubts(self, quantity: Quantity) -> None:
+        """Warn as `estimate` would, for a result that rests on the same design."""
+        graph = self.model.graph
+        small = len(quantity) * graph.rows.size <= _MOST_CHECKED or quantity.name == "coefficients"
+        if quantity.smooth and small and may_doubt(self):
+            with suppress(EstimationError):
+                line = linearise(graph, quantity.on(graph), self.theta)
+                for warning in doubts(self, quantity, line, self._std_errors(quantity, line)):
+                    warn(warning)
 
     def value(self, quantity: Quantity) -> pd.Series:
         """The point estimate alone, which needs no derivatives."""
@@ -192,16 +300,21 @@ class Fit(Result):
     def vcov(self, quantity: Quantity | None = None) -> pd.DataFrame:
         """The covariance matrix of a quantity; by default, of the coefficients."""
         quantity = self.model.coefficients() if quantity is None else quantity
-        loadings, joint = self._error_terms(self._linearise(quantity))
-        return pd.DataFrame(loadings @ joint @ loadings.T, index=quantity.index, columns=quantity.index)
+        return pd.DataFrame(
+            self._covariance_of(quantity, self._linearise(quantity)), index=quantity.index, columns=quantity.index
+        )
 
     def influence(self, quantity: Quantity) -> pd.DataFrame:
         """Each row's first-order contribution to the error of a quantity: (rows, entries)."""
         line = self._linearise(quantity)
-        influence = line.averages @ line.loadings.T
-        for stage in self._stages(line):
-            influence += self.equations.influence(stage) @ line.jacobian[:, stage.positions].T
+        influence = line.averages @ line.loadings.T + self._through_parameters(line.jacobian)
         return pd.DataFrame(influence, index=self.model.graph.rows.labels, columns=quantity.index)
+
+    def _through_parameters(self, jacobian: np.ndarray) -> np.ndarray:
+        influence = np.zeros((self.model.graph.rows.size, len(jacobian)))
+        for stage in self.equations.covering(np.flatnonzero((jacobian != 0).any(axis=0))):
+            influence += self.equations.influence(stage) @ jacobian[:, stage.positions].T
+        return influence
 
     def wald(self, quantity: Quantity, value: ArrayLike = 0.0) -> WaldTest:
         """Test that every entry of the quantity equals `value`. Redundant entries count once."""
@@ -210,8 +323,7 @@ class Fit(Result):
             value = value.to_numpy()[align(quantity.index, value.index)[2]]
         if np.size(value) not in (1, len(quantity)):
             raise DataError(f"value must be one number or {len(quantity)}, one per row of {quantity.name}.")
-        loadings, joint = self._error_terms(line)
-        covariance, distance = loadings @ joint @ loadings.T, line.value - np.asarray(value, dtype=float)
+        covariance, distance = self._covariance_of(quantity, line), line.value - np.asarray(value, dtype=float)
         free = varies(line.value, np.sqrt(np.abs(np.diag(covariance))))
         covariance *= np.outer(free, free)
         if not np.isfinite(distance).all() or not np.any(covariance):
@@ -226,12 +338,12 @@ class Fit(Result):
                 )
             )
         statistic, df = float(np.sum(components[kept] ** 2 / values[kept])), int(kept.sum())
-        return WaldTest(statistic, df, float(scipy.special.chdtrc(df, statistic)))
+        return WaldTest.of(statistic, df, self.df, survey=bool(self.model.graph.rows.design.survey))
 
     def bootstrap(
         self, reps: int = 500, *, seed: int | None = None, executor: Executor | None = None, progress: bool = True
     ) -> Bootstrap:
-        """Refit every stage on resamples of the rows, or of whole clusters if the model has them.
+        """Refit every stage on resamples of the rows, or of whole clusters or PSUs, within any strata.
 
         Parameters
         ----------
@@ -244,10 +356,33 @@ class Fit(Result):
         """
         return bootstrap(self, self._solution, reps, seed, executor, progress)
 
+    def _describe_errors(self) -> str:
+        design = self.model.graph.rows.design
+        if self.covariance == "jackknife":
+            return "jackknife, with the factor (G - 1)/G for G " + (
+                "PSUs of a stratum" if design.survey else "clusters" if design.ways else "rows"
+            )
+        if self.covariance != "robust":
+            return self.covariance
+        if design.survey:
+            return (
+                "refits on the replicate weights"
+                if design.replicates
+                else "linearised, with the factor n/(n - 1) for n PSUs of a stratum"
+            )
+        kind = [
+            "no small-sample factor",
+            "clustered, with the factor G/(G - 1)",
+            "clustered two ways, each with its G/(G - 1)",
+        ]
+        return f"robust, {kind[len(design.ways)]}"
+
     def facts(self) -> dict[str, str]:
-        clustered = self.covariance == "robust" and self.model.graph.rows.clusters is not None
         return {
-            "Standard errors": "robust, clustered" if clustered else self.covariance,
+            "Standard errors": self._describe_errors(),
+            "Intervals and tests": "normal and chi-squared"
+            if self.df == np.inf
+            else f"t and F on {self.df:,.0f} degrees of freedom",
             "Log-likelihood": f"{self.loglik:,.3f}",
             **describe_means(self._means),
             "Converged": "yes" if self.converged else "NO",
@@ -268,6 +403,8 @@ class Fit(Result):
         estimates["coefficient"] = ("coefficient_row", self.value(self.model.coefficients()).to_numpy())
         for stage, matrix in solution.information.items():
             estimates[f"information_{stage}"] = ((f"stage_{stage}_row", f"stage_{stage}_column"), matrix)
+        if (refits := self._refits()) is not None:
+            estimates["replicate_raw"] = (("survey_replicate", "parameter"), refits)
         return {"fit": settings}, {"fit": estimates}
 
 

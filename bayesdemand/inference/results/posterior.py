@@ -27,7 +27,7 @@ from bayesdemand.inference.fitting.stages import FAR_BELOW
 from bayesdemand.inference.parallel import cores, one_blas_thread, resolve_seed
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.means import describe_means
-from bayesdemand.inference.results.result import Result, draws_table, warn_if_undefined
+from bayesdemand.inference.results.result import Result, draws_table, warn_if_undefined, with_tests
 from bayesdemand.inference.sampling import predictive
 from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.draw_weights import DrawWeights
@@ -155,20 +155,22 @@ class Posterior(Result):
         index = pd.MultiIndex.from_product(map(range, self.thetas.shape[:2]), names=["chain", "draw"])
         return pd.DataFrame(self._evaluate(quantity), index=index, columns=quantity.index, copy=True)
 
-    def estimate(self, quantity: Quantity, level: float = 0.95) -> pd.DataFrame:
+    def estimate(self, quantity: Quantity, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
         """Summarise a quantity's posterior.
 
         Returns
         -------
         pandas.DataFrame
             `estimate` (the mean), `std_error` (the standard deviation), the equal-tailed interval
-            `conf_low` to `conf_high`, the bulk `ess`, and `r_hat`.
+            `conf_low` to `conf_high`, the bulk `ess`, and `r_hat`. With `tests`, also the `statistic` (mean over
+            standard deviation) and as `p_value` twice the probability of the other sign.
         """
         values = self._evaluate(quantity)
         table = draws_table(values, quantity.index, level)
         filled = np.where(np.isfinite(values), values, table["estimate"].to_numpy())
         bulk, _, rhat = chain_statistics(filled.reshape(*self.thetas.shape[:2], -1))
-        return table.assign(ess=bulk, r_hat=rhat)
+        self.fit._share_doubts(quantity)
+        return (with_tests(table, np.nan, values) if tests else table).assign(ess=bulk, r_hat=rhat)
 
     def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
         # Chain diagnostics for every household would take far longer than the predictions.

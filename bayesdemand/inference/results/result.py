@@ -10,10 +10,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
+import scipy.stats
 import xarray as xr
 
-from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_number, listing, warn
+from bayesdemand.errors import (
+    BayesDemandWarning,
+    DataError,
+    InferenceWarning,
+    check_number,
+    collected_warnings,
+    listing,
+    warn,
+)
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.contract import Estimable
 from bayesdemand.inference.results.summary import Summary
@@ -35,11 +43,23 @@ def varies(estimate: Any, std_error: Any) -> Any:
     return std_error > np.maximum(1e-10 * np.abs(estimate), 1e-14)
 
 
-def normal_table(value: np.ndarray, std_error: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
-    """The tidy table of an estimate whose error is normal."""
-    margin = scipy.special.ndtri(0.5 + check_level(level) / 2) * std_error
+def normal_table(
+    value: np.ndarray, std_error: np.ndarray, index: pd.Index, level: float, df: float = np.inf
+) -> pd.DataFrame:
+    """The tidy table of an estimate whose error is normal, or Student's t on `df` degrees of freedom."""
+    margin = scipy.stats.t.ppf(0.5 + check_level(level) / 2, df) * std_error
     columns = {"estimate": value, "std_error": std_error, "conf_low": value - margin, "conf_high": value + margin}
     return pd.DataFrame(columns, index=index)
+
+
+def with_tests(table: pd.DataFrame, df: float, draws: np.ndarray | None = None) -> pd.DataFrame:
+    """Add the two-sided test that each row is zero: by Student's t, or from the share of `draws` on the far side."""
+    statistic = (table["estimate"] / table["std_error"]).where(varies(table["estimate"], table["std_error"]))
+    p_value = 2 * scipy.stats.t.sf(np.abs(statistic), df)
+    if draws is not None:
+        beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+        p_value = np.where(statistic.isna(), np.nan, np.minimum(2 * (1 + beyond) / (1 + len(draws)), 1))
+    return table.assign(statistic=statistic, df=df, p_value=p_value)
 
 
 def draws_table(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
@@ -110,12 +130,15 @@ class Result(ABC):
         return quantity.on(self.model.graph)
 
     @abstractmethod
-    def estimate(self, quantity: Quantity, level: float = 0.95) -> pd.DataFrame:
-        """One row per entry of the quantity: `estimate`, `std_error`, `conf_low` and `conf_high`."""
+    def estimate(self, quantity: Quantity, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
+        """One row per entry of the quantity: `estimate`, `std_error`, `conf_low` and `conf_high`.
 
-    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        `tests` adds the `statistic`, `df` and `p_value` of the test that the entry is zero.
+        """
+
+    def coefficients(self, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
         """The coefficients in the user's units, in the table of `estimate`."""
-        return self.estimate(self.model.coefficients(), level)
+        return self.estimate(self.model.coefficients(), level, tests=tests)
 
     def predict(self, data: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
         """The expected outcome for each row of `data` (default: the rows used), in the table of `estimate`.
@@ -128,8 +151,9 @@ class Result(ABC):
         pieces = (data.iloc[start : start + _PREDICTION_ROWS] for start in range(0, len(data), _PREDICTION_ROWS))
         return pd.concat([self._predict(self.model.prediction(piece), level) for piece in pieces])
 
+    @abstractmethod
     def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        return self.estimate(quantity, level)
+        """`estimate`, without the checks that would take longer than the predictions."""
 
     @abstractmethod
     def facts(self) -> dict[str, str]:
@@ -142,9 +166,10 @@ class Result(ABC):
     def summary(self, level: float = 0.95) -> Summary:
         """The model, the coefficients, the tests and every warning, to print or display."""
         facts = {**self.model.describe(), **self.facts()}
-        tables = {"Coefficients": self.coefficients(level), **self.tests()}
+        with collected_warnings(again=False) as doubts:
+            tables = {"Coefficients": self.coefficients(level, tests=True).drop(columns="df"), **self.tests()}
         title = f"{type(self.model).__name__}: {self.label}"
-        return Summary.of(title, facts, tables, [str(warning) for warning in self.warnings])
+        return Summary.of(title, facts, tables, list(dict.fromkeys([*map(str, self.warnings), *doubts])))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {type(self.model).__name__} on {self.nobs:,} rows: see summary()>"

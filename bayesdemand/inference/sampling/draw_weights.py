@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.special
 
 from bayesdemand.inference.results.fit import Fit
 
@@ -14,16 +13,18 @@ class DrawWeights:
     A cluster that pulls the parameters one way also pulls the averages, as when keen buyers both buy more often
     and raise the smearing factor. With `coupled`, a Gaussian copula gives such clusters more weight in the draws
     that lie their way. Each draw's weights are still Dirichlet, and about nine tenths of that covariance is kept.
+    A survey's weights follow its strata or its replicates instead.
     """
 
     def __init__(self, fit: Fit, thetas: np.ndarray, coupled: bool) -> None:
         self._rows = rows = fit.model.graph.rows
         self._directions: np.ndarray | None = None
+        self._size = len(rows.design.tilt_terms(np.zeros((rows.size, 1))))
         if not coupled:
             return
-        influence = np.zeros((rows.units, thetas.shape[1]))
+        influence = np.zeros((self._size, thetas.shape[1]))
         for stage in fit.equations.stages:
-            influence[:, stage.positions] = rows.spread(fit.equations.influence(stage))
+            influence[:, stage.positions] = rows.design.tilt_terms(fit.equations.influence(stage))
         directions, sizes, axes = np.linalg.svd(influence, full_matrices=False)
         kept = sizes > 1e-8 * sizes[0]
         self._directions = directions[:, kept]
@@ -34,8 +35,11 @@ class DrawWeights:
             self._normals = np.sqrt(len(thetas)) * left @ right
 
     def __call__(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        if self._directions is None:
-            return self._rows.reweighted(rng.standard_exponential(self._rows.units))
-        normals = rng.standard_normal(self._rows.units)
-        normals += self._directions @ (self._normals[draw] - normals @ self._directions)
-        return self._rows.reweighted(-scipy.special.log_ndtr(-normals))
+        rows, design = self._rows, self._rows.design
+        if self._directions is None and design.is_plain:
+            factors = rng.standard_exponential(self._size)
+            return rows.weights * (factors if rows.clusters is None else factors[rows.clusters])
+        normals = rng.standard_normal(self._size)
+        if self._directions is not None:
+            normals += self._directions @ (self._normals[draw] - normals @ self._directions)
+        return rows.weights * design.tilted(normals)

@@ -12,6 +12,7 @@ import xarray as xr
 from bayesdemand import errors
 from bayesdemand.errors import BayesDemandWarning, StorageError
 from bayesdemand.graph.contract import Estimable, Recipe
+from bayesdemand.inference.fitting.resampling import survey_replicates
 from bayesdemand.inference.fitting.stages import Solution
 from bayesdemand.inference.results.bootstrap import Bootstrap
 from bayesdemand.inference.results.fit import restored_fit
@@ -46,6 +47,9 @@ def _restore(tree: xr.DataTree, rebuild: Rebuild) -> Result:
     stored = {stage: groups["fit"].get(f"information_{stage}") for stage in range(len(graph.stages))}
     information = {stage: matrix.to_numpy() for stage, matrix in stored.items() if matrix is not None}
     reported = (about_fit["problems"], about_fit["disagreements"], about_fit["active"])
+    if "replicate_raw" in groups["fit"]:
+        refits = groups["fit"].assign(raw=groups["fit"]["replicate_raw"])
+        survey_replicates(graph, compute=lambda: storage.parameters_from(graph, refits))
     fit = restored_fit(model, Solution(theta, *reported, information), about_fit["covariance"])
     saved, rebuilt = groups["fit"]["coefficient"].to_numpy(), fit.value(model.coefficients()).to_numpy()
     if saved.shape != rebuilt.shape or not np.allclose(saved, rebuilt, rtol=1e-6, atol=1e-10 * np.abs(saved).max()):

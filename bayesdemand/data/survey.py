@@ -1,0 +1,204 @@
+"""A survey's design, as the user states it and as the rows follow it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.constants import learned
+from bayesdemand.data.columns import finite_numbers, require, require_columns
+from bayesdemand.data.design import outcome_values
+from bayesdemand.data.formula import Formula
+from bayesdemand.errors import DataError, check_number, check_option, listing
+from bayesdemand.sample_design import Replicates, SampleDesign, Units
+
+Method = Literal["jk1", "jkn", "brr", "fay", "bootstrap", "sdr"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survey:
+    """A survey's design, for any model's ``survey=``: strata and PSUs, or replicate weights.
+
+    Parameters
+    ----------
+    weights
+        The column of sampling weights. A row of weight zero stays in the design only.
+    psu, strata
+        The columns of primary sampling units and of strata. PSUs are numbered within strata; without `psu` each
+        row is one.
+    fpc
+        The column of each stratum's number of PSUs in the population, or of the fraction of them sampled.
+    subpopulation
+        A 0/1 column, or a condition such as ``"meals > 30"``. Other rows stay in the design only.
+    single_psu
+        What a stratum with one PSU gives: an error, its square about the overall mean, or nothing.
+    replicate_weights
+        Columns of whole weights, or of multipliers of `weights`. Variances are about the replicates' mean.
+    replicate_method, fay
+        How they were made, and Fay's coefficient.
+    scale
+        The factor on each replicate's squared deviation, if not the method's: one number, or one per replicate.
+    """
+
+    weights: str | None = None
+    psu: str | None = None
+    strata: str | None = None
+    fpc: str | None = None
+    subpopulation: str | None = None
+    single_psu: Literal["raise", "adjust", "certainty"] = "raise"
+    replicate_weights: Sequence[str] | None = None
+    replicate_method: Method | None = None
+    fay: float | None = None
+    scale: float | Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        check_option("single_psu", self.single_psu, ["raise", "adjust", "certainty"])
+        if self.replicate_weights is None:
+            if given := [name for name in ("replicate_method", "fay", "scale") if getattr(self, name) is not None]:
+                raise DataError(f"{given[0]}= describes replicate weights. Name those with replicate_weights=.")
+            return
+        if isinstance(self.replicate_weights, str) or len(self.replicate_weights) < 2:
+            raise DataError("replicate_weights= lists two columns or more, such as ['rep1', 'rep2', ...].")
+        if given := [name for name in ("psu", "strata", "fpc") if getattr(self, name) is not None]:
+            raise DataError(f"Replicate weights already hold the design. Leave out {given[0]}=, or them.")
+        check_option("replicate_method", self.replicate_method, get_args(Method))
+        if (self.replicate_method == "fay") != (self.fay is not None):
+            raise DataError("replicate_method='fay' and fay=, its coefficient, go together. Give both or neither.")
+        if self.fay is not None and check_number("fay", self.fay, least=0) >= 1:
+            raise DataError(f"fay is Fay's coefficient, from 0 to below 1, not {self.fay:g}.")
+
+    @classmethod
+    def of(cls, given: Any) -> Survey:
+        """Accept a `Survey`, or its arguments as a study file or a saved result holds them."""
+        if isinstance(given, Survey):
+            return given
+        if not isinstance(given, Mapping):
+            raise DataError(f"survey= takes bd.Survey(weights=..., psu=..., strata=...), not {type(given).__name__}.")
+        for name in given:
+            check_option("survey", name, [each.name for each in fields(cls)])
+        return cls(**given)
+
+    def _condition(self, names: Any) -> Formula | None:
+        if self.subpopulation is None:
+            return None
+        text = f"`{self.subpopulation}`" if self.subpopulation in names else self.subpopulation
+        return Formula(f"I({text}) ~ 1")
+
+    def columns(self, names: Any = ()) -> list[str]:
+        """The columns that it uses, given the `names` of the data's."""
+        condition, named = self._condition(names), (self.weights, self.psu, self.strata, self.fpc)
+        used = [name for name in named if name is not None]
+        return [*used, *(self.replicate_weights or ()), *(condition.columns if condition else ())]
+
+    def members(self, data: pd.DataFrame) -> np.ndarray:
+        """The rows of the subpopulation that have a weight. A row that cannot be placed is an error."""
+        inside = np.ones(len(data), dtype=bool)
+        if (condition := self._condition(data.columns)) is not None:
+            values = outcome_values(condition, data)
+            require(data, str(self.subpopulation), np.isin(values, (0, 1)), "is neither 0 nor 1", "Recode it.")
+            inside = values == 1
+        if self.weights is not None:
+            inside &= (data[self.weights] != 0).fillna(True).to_numpy(dtype=bool)
+        if not inside.any():
+            raise DataError("No row of the survey is in the subpopulation and has a weight. Check those columns.")
+        return inside
+
+    def design(self, data: pd.DataFrame, kept: np.ndarray, weights: np.ndarray | None) -> SampleDesign:
+        """The design of the `kept` rows, in which every row of `data` counts."""
+        require_columns(data, self.columns(data.columns))
+        within = f"; subpopulation {self.subpopulation}" if self.subpopulation else ""
+        if self.replicate_weights is not None:
+            replicates = self._replicates(data[kept], np.ones(kept.sum()) if weights is None else weights)
+            text = f"{len(replicates.scales):,} replicate weights ({self.replicate_method})"
+            return SampleDesign(replicates=replicates, survey=text + within)
+        units = self._units(data, kept)
+        strata = f" in {len(units.unsampled):,} strata ({self.strata})" if self.strata else ""
+        finite = f"; finite population ({self.fpc})" if self.fpc else ""
+        return SampleDesign(
+            [units], survey=f"{len(units.strata):,} PSUs ({self.psu or 'rows'}){strata}{finite}{within}"
+        )
+
+    def _units(self, data: pd.DataFrame, kept: np.ndarray) -> Units:
+        for name in filter(None, (self.strata, self.psu)):
+            present = data[name].notna().to_numpy()
+            require(data, name, present, "is missing", "Every row needs its place in the design: fill or drop those.")
+        stratum = pd.Series(np.zeros(len(data)) if self.strata is None else data[self.strata].array)
+        psu = pd.Series(np.arange(len(data)) if self.psu is None else data[self.psu].array)
+        row_strata, labels = pd.factorize(stratum[kept])
+        codes = (
+            pd.DataFrame({"stratum": row_strata, "psu": psu[kept].array})
+            .groupby(["stratum", "psu"], sort=False, observed=True)
+            .ngroup()
+            .to_numpy()
+        )
+        held = row_strata[np.unique(codes, return_index=True)[1]]
+        # A saved result holds only the rows used, so it must remember the PSUs that they miss.
+        sampled = np.array(
+            learned("PSUs by stratum", lambda: psu.groupby(stratum, observed=True).nunique().loc[labels].to_numpy())
+        )
+        unsampled = 1 - self._fractions(data[kept], row_strata, sampled)
+        if (lone := (sampled == 1) & (unsampled > 0)).any():
+            if self.single_psu == "raise" or len(labels) == 1:
+                where = f"Stratum {listing(labels[lone])} of {self.strata!r}" if self.strata else "The survey"
+                raise DataError(
+                    f"{where} has only one PSU, which gives no variance. Merge strata, or pass single_psu='adjust' "
+                    "(conservative) or, if it was sure to be drawn, 'certainty'."
+                )
+            unsampled[lone] *= self.single_psu == "adjust"
+        empty = np.repeat(np.arange(len(labels)), sampled - np.bincount(held))
+        return Units(codes, np.concatenate([held, empty]), unsampled)
+
+    def _fractions(self, frame: pd.DataFrame, strata: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+        """The share of each stratum's PSUs that was sampled."""
+        if self.fpc is None:
+            return np.zeros(len(sampled))
+        values = finite_numbers(frame, self.fpc)
+        first = values[np.unique(strata, return_index=True)[1]]
+        require(frame, self.fpc, values == first[strata], "varies within a stratum", "Give one value per stratum.")
+        fractions = first if first.max() <= 1 else sampled / np.maximum(first, 1e-300)
+        remedy = "Give the number of PSUs in the stratum's population, or the fraction sampled."
+        require(frame, self.fpc, ((fractions >= 0) & (fractions <= 1))[strata], "is below the number sampled", remedy)
+        return fractions
+
+    def _replicates(self, frame: pd.DataFrame, weights: np.ndarray) -> Replicates:
+        names = list(self.replicate_weights or ())
+        given, count = np.array([finite_numbers(frame, name) for name in names]), len(names)
+        for name, values in zip(names, given, strict=True):
+            require(frame, name, values >= 0, "is negative", "Replicate weights are zero or more: correct those rows.")
+        # Over the replicates, whole weights average to the weight and multipliers to one.
+        gaps = [np.median(np.abs(given.mean(axis=0) / mean - 1)) for mean in (weights, 1.0)]
+        if min(gaps) > 0.5:
+            raise DataError(
+                f"The replicate weights {listing(names, 3)} average neither to the weights nor to one. Name the "
+                "full-sample weights that go with them in weights=, in the same units."
+            )
+        factors = given / weights if gaps[0] <= gaps[1] else given
+        if self.scale is not None:
+            if np.ndim(self.scale) and np.shape(self.scale) != (count,):
+                raise DataError(f"scale= is one number, or one for each of the {count} replicates.")
+            return Replicates(
+                factors, np.resize([check_number("scale", each, least=0) for each in np.ravel(self.scale)], count)
+            )
+        if self.replicate_method == "jkn":
+            return Replicates(factors, np.array(learned("jackknife scales", lambda: _stratum_scales(names, factors))))
+        fay = self.fay or 0.0
+        scales = {"jk1": (count - 1) / count, "bootstrap": 1 / (count - 1), "sdr": 4 / count}
+        return Replicates(factors, np.full(count, scales.get(str(self.replicate_method), 1 / (count * (1 - fay) ** 2))))
+
+
+def _stratum_scales(names: Sequence[str], factors: np.ndarray) -> np.ndarray:
+    """A replicate raises the rest of its stratum by n / (n - 1), and its scale is the inverse of that."""
+    highest = factors.max(axis=1)
+    # Weights are often rounded, and a subpopulation may miss a stratum or all of it but the PSU left out.
+    raised = factors > 1 + (highest[:, None] - 1) / 2
+    uneven = np.any(~raised & (factors > 1e-3) & (np.abs(factors - 1) > 1e-3), axis=1)
+    if uneven.any() or np.any((highest < 1 + 1e-6) & (factors.min(axis=1) < 1e-3)):
+        raise DataError(
+            f"The strata of the replicates {listing(names, 3)} cannot be read from their weights. Pass scale= with "
+            "each replicate's multiplier (n - 1) / n, from the survey's documentation."
+        )
+    return 1 / np.maximum(highest, 1.0)

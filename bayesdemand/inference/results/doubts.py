@@ -1,0 +1,183 @@
+"""Reasons why the interval of one quantity may be too narrow."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from bayesdemand.errors import BayesDemandWarning, InferenceWarning
+from bayesdemand.graph import Graph, Quantity
+from bayesdemand.graph.graph import per_graph
+from bayesdemand.inference.calculus.delta import Linearisation
+from bayesdemand.inference.fitting.jackknife import information_along, units_of
+from bayesdemand.inference.results.summary import format_number
+from bayesdemand.sample_design import Units, group_sums, intersection
+
+if TYPE_CHECKING:
+    from bayesdemand.inference.results.fit import Fit
+
+# Shared values count if there are this many, if they widen the error by this factor, and if chance would not.
+_FEWEST_GROUPS, _WIDER, _CHANCE = 8, 1.15, 0.002
+# A 95% interval that is expected to cover less often than this gets a warning.
+_LEAST_COVERAGE = 0.915
+# One cluster decides a quantity if it holds this much of the information about it.
+_DECIDING = 0.75
+# A table's leverage costs two passes over the scores per entry: as many as fit in this many cells, and at least one.
+_LEVERAGE_CELLS, _MOST_ENTRIES = 3_000_000, 12
+
+
+def _mentions(text: str, column: str) -> bool:
+    return re.search(rf"(?<!\w){re.escape(column)}(?!\w)", text) is not None
+
+
+def _entry_name(quantity: Quantity, entry: int) -> str:
+    return quantity.name if len(quantity) == 1 else f"{quantity.name} {quantity.index[entry]!r}"
+
+
+@per_graph
+def _shared_values(graph: Graph, columns: tuple[str, ...], *, frame: pd.DataFrame) -> np.ndarray | None:
+    """Codes for the rows that agree in `columns`; None if few rows do, or the groups are too few to cluster on."""
+    codes = intersection(*(pd.factorize(frame[column])[0] + 1 for column in columns))
+    sizes = np.bincount(codes := pd.factorize(codes)[0])
+    return codes if len(sizes) >= _FEWEST_GROUPS and sizes[sizes > 1].sum() > len(codes) / 2 else None
+
+
+def _grouping(frame: pd.DataFrame, columns: tuple[str, ...], codes: np.ndarray) -> str | None:
+    """A column that makes nearly the same groups, such as the market or the week; else one of `columns`."""
+    groups = codes.max() + 1
+    for name in [*(name for name in frame.columns[:200] if name not in columns), *columns]:
+        values = frame[name]
+        if isinstance(name, str) and values.ndim == 1 and values.notna().all():
+            own = pd.factorize(values.astype(str) if values.dtype == object else values)[0]
+            if groups <= own.max() + 1 <= 1.25 * groups and intersection(own, codes).max() == own.max():
+                return name
+    return None
+
+
+def _excess(influence: np.ndarray, codes: np.ndarray, declared: list[Units]) -> tuple[np.ndarray, np.ndarray]:
+    """The variance that clustering on `codes` adds to each column's, and the chance of so much by luck."""
+    found = []
+    between = np.sum(group_sums(influence, codes) ** 2, axis=0)
+    for cells in [intersection(codes, units.codes) for units in declared] or [np.arange(len(codes))]:
+        squares = group_sums(group_sums(influence, cells) ** 2, codes[np.unique(cells, return_index=True)[1]])
+        within = np.maximum(squares.sum(axis=0), 1e-300)
+        # If the cells are independent, the ratio is about a chi-squared over these degrees of freedom.
+        df = 1 / np.maximum(np.sum((squares / within) ** 2, axis=0), 1e-12)
+        found.append((between - within, scipy.special.chdtrc(df, df * between / within)))
+    return np.min([added for added, _ in found], axis=0), np.max([chance for _, chance in found], axis=0)
+
+
+def _dependence(
+    fit: Fit, quantity: Quantity, line: Linearisation, errors: np.ndarray, asked: np.ndarray
+) -> Iterator[BayesDemandWarning]:
+    """Rows that share a price, or a regressor that the quantity names, and whose influences move together."""
+    graph, design = fit.model.graph, fit.model.graph.rows.design
+    frame, prices, regressors = fit.model._shared_regressors()
+    if frame is None or design.replicates is not None:
+        return
+    labels = " ".join([quantity.name, quantity.meaning, *map(str, quantity.index[asked][:100])])
+    named = [(column,) for column in regressors if column not in prices and _mentions(labels, column)]
+    keys = {
+        key: codes
+        for key in [*([tuple(prices)] if prices else []), *named]
+        if (codes := _shared_values(graph, key, frame=frame)) is not None
+    }
+    if not keys:
+        return
+    # Through the parameters alone: rows that share a regressor always move an average of it together.
+    asked = asked[:: 1 + len(asked) * graph.rows.size // _LEVERAGE_CELLS]
+    influence = fit._through_parameters(line.jacobian[asked])
+    for columns, codes in keys.items():
+        added, chance = _excess(influence, codes, list(design.ways))
+        wider = np.sqrt(np.maximum(errors[asked] ** 2 + added * (codes.max() + 1) / codes.max(), 0)) / errors[asked]
+        if (doubtful := (wider > _WIDER) & (chance < _CHANCE / (len(asked) * len(keys)))).any():
+            entry, grouping = asked[worst := int(np.argmax(wider * doubtful))], _grouping(frame, columns, codes)
+            cluster = "a column that numbers those groups" if grouping is None else repr(grouping)
+            nested = [intersection(units.codes, codes).max() == units.codes.max() for units in design.ways]
+            kept = [name for name, inside in zip(design.names, nested, strict=False) if not inside][:1]
+            remedy = f"cluster=[{kept[0]!r}, {cluster}]" if kept else f"cluster={cluster}"
+            what = repr(columns[0]) if len(columns) == 1 else "the prices"
+            remedy = f"psu={cluster} to bd.Survey" if design.survey else remedy
+            yield InferenceWarning(
+                f"Rows that share a value of {what} move together, in {codes.max() + 1:,} groups, so the interval is "
+                f"too narrow. Clustering on them would take the standard error of {_entry_name(quantity, entry)} from "
+                f"{format_number(errors[entry])} to about {format_number(errors[entry] * wider[worst])}. Pass "
+                f"{remedy}; or if the effect is not linear, let it bend."
+            )
+            return
+
+
+def _leverages(fit: Fit, gradient: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each kind of cluster: each one's share of the information on a quantity, and the part that the fit absorbs.
+
+    With v = inv(H) gradient, these are v'H_g v and v'H_g inv(H) H_g v, over v'Hv. The sandwich misses the second.
+    """
+    equations, ways = fit.equations, units_of(fit.model.graph)[:2]
+    totals = [np.zeros((2, len(units.strata))) for units in ways]
+    for stage in equations.covering(np.flatnonzero(gradient)):
+        inverse, direction = equations.inverse_information(stage), np.zeros(len(gradient))
+        direction[stage.positions] = own = inverse @ gradient[stage.positions]
+        by_row = information_along(equations, [stage], direction)
+        for units, total in zip(ways, totals, strict=True):
+            slopes = units.sums(by_row)
+            total += equations.dispersion(stage) * np.stack([slopes @ own, np.sum(slopes @ inverse * slopes, axis=1)])
+    return [(share / share.sum(), absorbed / share.sum()) for share, absorbed in totals if share.sum() > 0]
+
+
+def _too_few(
+    fit: Fit, quantity: Quantity, line: Linearisation, errors: np.ndarray, asked: np.ndarray
+) -> Iterator[BayesDemandWarning]:
+    """A quantity that rests on so few clusters, or rows, that its estimated error is too small or too noisy."""
+    graph, design = fit.model.graph, fit.model.graph.rows.design
+    if fit.df == np.inf or design.replicates is not None or fit.covariance not in ("robust", "jackknife"):
+        return
+    most = np.clip(_LEVERAGE_CELLS // (graph.rows.size * graph.size), 1, _MOST_ENTRIES)
+    unit, found = "PSU" if design.survey else "cluster" if design.ways else "row", []
+    for entry in asked[np.unique(np.linspace(0, len(asked) - 1, most).astype(int))]:
+        for units, (shares, absorbed) in zip(units_of(graph), _leverages(fit, line.jacobian[entry]), strict=False):
+            if shares.max() > _DECIDING:
+                row = graph.rows.labels[np.argmax(units.codes == shares.argmax())]
+                yield InferenceWarning(
+                    f"One {unit} alone decides {_entry_name(quantity, entry)}: that of row {row!r} holds "
+                    f"{min(shares.max(), 1):.0%} of the information on it. Its own shock cannot be told from the "
+                    f"effect, so no standard error or interval is valid. That takes more {unit}s in which it varies."
+                )
+                return
+            effective, count = 1 / np.sum(shares**2), len(shares)
+            seen = np.clip(1 - absorbed.sum(), 0.01, 1) * (count / (count - 1) if design.ways else 1)
+            reach = scipy.special.stdtrit(fit.df, 0.975) * seen ** (0.5 if fit.covariance == "robust" else -0.5)
+            found.append((2 * scipy.special.stdtr(effective, reach) - 1, effective, count, entry))
+    if found and (worst := min(found))[0] < _LEAST_COVERAGE:
+        coverage, effective, count, entry = worst
+        remedy = "Use fit(covariance='jackknife')." if fit.covariance == "robust" else f"Only more {unit}s would help."
+        yield InferenceWarning(
+            f"In effect {_entry_name(quantity, entry)} rests on about {effective:.0f} of the {count:,} {unit}s, so "
+            f"its 95% interval would cover only about {coverage:.0%} of the time. {remedy}"
+        )
+
+
+def doubts(fit: Fit, quantity: Quantity, line: Linearisation, errors: np.ndarray) -> list[BayesDemandWarning]:
+    """Warnings about the standard `errors` of a quantity. Of a whole table of coefficients, about the price's."""
+    asked = np.isfinite(errors) & (errors > 1e-10 * np.abs(line.value)) & np.nan_to_num(line.jacobian).any(axis=1)
+    asked &= np.isfinite(line.jacobian).all(axis=1)
+    if quantity.name == "coefficients" and len(quantity) > 3:
+        prices = ["gamma", *fit.model._shared_regressors()[1]]
+        on_price = np.array([any(_mentions(str(label), price) for price in prices) for label in quantity.index])
+        # Dummies of clusters, or of rare categories, would otherwise drown what matters.
+        asked &= on_price if on_price.any() else not fit.model.graph.rows.design.ways
+    if not asked.any() or not fit.converged or fit._solution.active:
+        return []
+    entries = np.flatnonzero(asked)
+    return [*_dependence(fit, quantity, line, errors, entries), *_too_few(fit, quantity, line, errors, entries)]
+
+
+def may_doubt(fit: Fit) -> bool:
+    """A quick test, which spares most posteriors the fit's derivatives."""
+    frame, prices, regressors = fit.model._shared_regressors()
+    keys = [] if frame is None else [*([tuple(prices)] if prices else []), *((column,) for column in regressors)]
+    return fit.df < np.inf or any(_shared_values(fit.model.graph, key, frame=frame) is not None for key in keys)

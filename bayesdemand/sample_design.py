@@ -1,0 +1,216 @@
+"""How the rows were drawn: alone, in clusters of one or two kinds, or by a survey. Every variance follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import scipy.special
+
+from bayesdemand.constants import saved_in_format_1
+from bayesdemand.errors import DataError
+
+
+def group_sums(values: np.ndarray, codes: np.ndarray, groups: int | None = None) -> np.ndarray:
+    """Sum the rows of `values` that share a code."""
+    shape = (groups or int(codes.max()) + 1, len(codes))
+    return scipy.sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), shape=shape) @ values
+
+
+def intersection(*codes: np.ndarray) -> np.ndarray:
+    """Codes for the rows that agree in all of `codes`."""
+    cells = codes[0]
+    for each in codes[1:]:
+        cells = pd.factorize(cells * (int(each.max()) + 1) + each)[0]
+    return cells
+
+
+def nearest_covariance(matrix: np.ndarray) -> np.ndarray:
+    """A root of `matrix` with its negative eigenvalues set to zero, on the scale of correlations."""
+    scale = np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Independent units, such as clusters, drawn within strata. A unit need not hold any of the rows.
+
+    Attributes
+    ----------
+    codes, strata
+        Each row's unit, and each unit's stratum.
+    unsampled
+        By stratum, the share of its units that the sample leaves out: the finite population correction.
+    centred
+        Whether sums are taken about their stratum's mean. Scores of a whole sample have mean zero already.
+    """
+
+    codes: np.ndarray
+    strata: np.ndarray
+    unsampled: np.ndarray
+    centred: bool = True
+
+    @classmethod
+    def clusters(cls, codes: np.ndarray) -> Units:
+        return cls(codes, np.zeros(int(codes.max()) + 1, dtype=int), np.ones(1), centred=False)
+
+    @cached_property
+    def peers(self) -> np.ndarray:
+        """By unit, how many its stratum has."""
+        return np.bincount(self.strata)[self.strata]
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return group_sums(values, self.codes, len(self.strata))
+
+    def terms(self, values: np.ndarray) -> np.ndarray:
+        """One row per unit, whose cross-product is the covariance of the column totals of `values`."""
+        sums, peers = self.sums(values), self.peers
+        if self.centred:
+            # A lone unit has no peer to differ from, and is measured from zero.
+            sums = sums - group_sums(sums, self.strata)[self.strata] * ((peers > 1) / peers)[:, None]
+        return (sums.T * np.sqrt(self.unsampled[self.strata] * peers / np.maximum(peers - 1, 1))).T
+
+    def resampled(self, rng: np.random.Generator) -> np.ndarray:
+        """Each unit's bootstrap factor. A survey's is rescaled to its design (Rao and Wu, 1988)."""
+        count, peers = len(self.strata), self.peers
+        if not self.centred:
+            return np.bincount(rng.integers(count, size=count), minlength=count).astype(float)
+        order, sizes = np.argsort(self.strata, kind="stable"), np.bincount(self.strata)
+        drawn = np.repeat(np.arange(len(sizes)), sizes - 1)
+        picks = order[(sizes.cumsum() - sizes)[drawn] + rng.integers(sizes[drawn])]
+        factors = np.bincount(picks, minlength=count) * peers / np.maximum(peers - 1, 1)
+        factors = np.where(peers > 1, factors, 2.0 * rng.integers(2, size=count))
+        return 1 + np.sqrt(self.unsampled[self.strata]) * (factors - 1)
+
+    def tilted(self, normals: np.ndarray) -> np.ndarray:
+        """Each unit's factor in a posterior draw, rising with its standard normal."""
+        if not self.centred:
+            return -scipy.special.log_ndtr(-normals)
+        # The top third of each stratum gains what the rest loses. Dirichlet weights vary too little in small strata.
+        peers, sizes, ranks = self.peers, np.bincount(self.strata), np.empty(len(normals))
+        ranks[np.lexsort([-normals, self.strata])] = np.arange(len(normals))
+        top = np.maximum(peers // 3, 1)
+        gains = np.where(peers > 1, ranks - (sizes.cumsum() - sizes)[self.strata] < top, normals > 0)
+        odds = np.sqrt(np.maximum(peers - top, 1) / top)
+        return np.maximum(1 + np.sqrt(self.unsampled[self.strata]) * np.where(gains, odds, -1 / odds), 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """A survey's replicate weights, as (replicates, rows) `factors` on its weights, and each one's `scales`."""
+
+    factors: np.ndarray
+    scales: np.ndarray
+
+    def terms(self, values: np.ndarray) -> np.ndarray:
+        """As `Units.terms`, to first order."""
+        return np.sqrt(self.scales)[:, None] * (self.factors @ values - values.sum(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class SampleDesign:
+    """The sampling design of a model's rows. With neither `ways` nor `replicates`, rows are independent.
+
+    Attributes
+    ----------
+    ways
+        One kind of unit, or two kinds of cluster that cut across each other.
+    names
+        The columns of `cluster=`.
+    survey
+        What a summary says of a survey's design; empty if there is none.
+    exact_quantiles
+        False for a result saved when intervals used the normal's quantiles at any size.
+    """
+
+    ways: Sequence[Units] = ()
+    replicates: Replicates | None = None
+    names: Sequence[str] = ()
+    survey: str = ""
+    exact_quantiles: bool = field(default_factory=lambda: not saved_in_format_1())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether weights and one column of cluster codes say all there is."""
+        return len(self.ways) < 2 and not self.survey
+
+    def take(self, rows: np.ndarray) -> SampleDesign:
+        """The design of some of the rows. A survey keeps its other units; clusters that lose all rows go."""
+        ways = [
+            replace(each, codes=each.codes[rows]) if self.survey else Units.clusters(pd.factorize(each.codes[rows])[0])
+            for each in self.ways
+        ]
+        replicates = self.replicates and replace(self.replicates, factors=self.replicates.factors[:, rows])
+        return replace(self, ways=ways, replicates=replicates)
+
+    @cached_property
+    def df(self) -> float:
+        """The degrees of freedom of its variances, counting units that hold rows. Infinite for independent rows."""
+        if not self.exact_quantiles:
+            return np.inf
+        if self.replicates is not None:
+            factors = self.replicates.factors
+            return max(float(np.linalg.matrix_rank(factors @ factors.T, hermitian=True, rtol=1e-10)) - 1, 1.0)
+        held = [(units.strata, np.unique(units.codes)) for units in self.ways]
+        return min((max(len(codes) - len(np.unique(strata[codes])), 1.0) for strata, codes in held), default=np.inf)
+
+    @cached_property
+    def parts(self) -> list[tuple[float, Units]]:
+        """The covariance adds up these units' with these signs: V(a) + V(b) - V(a and b), for two ways."""
+        if len(self.ways) < 2:
+            return [(1.0, units) for units in self.ways]
+        both = Units.clusters(intersection(*(units.codes for units in self.ways)))
+        return [*((1.0, units) for units in self.ways), (-1.0, both)]
+
+    def terms(self, values: np.ndarray) -> list[np.ndarray]:
+        """The (rows, k) influences as independent terms, for each of `parts`."""
+        if self.replicates is not None:
+            return [self.replicates.terms(values)]
+        return [units.terms(values) for _, units in self.parts] or [values]
+
+    def combined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """The covariance, or the variances, from those of each of `terms`.
+
+        Under two ways a difference can come out negative. It then gives way to the larger one-way variance.
+        """
+        if len(parts) == 1:
+            return parts[0]
+        total = parts[0] + parts[1] - parts[2]
+        if total.ndim == 1:
+            return np.where(total > 0, total, np.maximum(parts[0], parts[1]))
+        shortfall = self.combined([np.diag(part) for part in parts]) - np.diag(total)
+        root = nearest_covariance(np.nan_to_num(total + np.diag(shortfall)))
+        return root.T @ root
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Terms whose cross-product is the covariance of the column totals of (rows, k) `values`."""
+        terms = self.terms(values)
+        return terms[0] if len(terms) == 1 else nearest_covariance(self.combined([each.T @ each for each in terms]))
+
+    def resampled(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+        """Each row's factor in one bootstrap sample."""
+        if len(self.ways) > 1 or self.replicates is not None:
+            reason = "two kinds of cluster at once" if self.ways else "a survey that has only replicate weights"
+            remedy = "fit(covariance='jackknife')" if self.ways else "fit(), which refits on those weights"
+            raise DataError(f"A bootstrap cannot resample {reason}. Use {remedy}, or sample().")
+        units = self.ways[0] if self.ways else Units.clusters(np.arange(rows))
+        return units.resampled(rng)[units.codes]
+
+    def tilted(self, normals: np.ndarray) -> np.ndarray:
+        """Each row's factor in a posterior draw, from a standard normal for each row of `tilt_terms`."""
+        if self.replicates is not None:
+            loadings = normals * np.sqrt(self.replicates.scales)
+            return 1 + loadings @ self.replicates.factors - loadings.sum()
+        # Under two ways the factors multiply (Owen, 2007), which errs on the wide side.
+        shares = np.split(normals, [len(self.ways[0].strata)])
+        return np.prod(
+            [units.tilted(each)[units.codes] for units, each in zip(self.ways, shares, strict=False)], axis=0
+        )
+
+    def tilt_terms(self, values: np.ndarray) -> np.ndarray:
+        return np.vstack(self.terms(values)[:2])
