@@ -88,10 +88,10 @@ def test_aggregate_model_is_least_squares_on_group_means(frame):
     expected = smf.ols("np.log(cigs) ~ np.log(cigpric) + educ", frame.groupby("group").mean()).fit(cov_type="HC0")
     fit = model.fit()
     with pytest.warns(bd.InferenceWarning, match="of the 20 rows"):
-        table = fit.coefficients()
+        table, elasticity = fit.coefficients(), fit.estimate(model.elasticity())
     np.testing.assert_allclose(table.estimate, expected.params, rtol=1e-6)
     np.testing.assert_allclose(table.std_error, expected.bse, rtol=1e-6)
-    assert fit.estimate(model.elasticity()).estimate.item() == pytest.approx(expected.params.iloc[1])
+    assert elasticity.estimate.item() == pytest.approx(expected.params.iloc[1])
     assert fit.nobs == 20
 
 
