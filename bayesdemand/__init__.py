@@ -28,6 +28,7 @@ _HOMES = {
     "difference": "inference.results.compare",
     "load": "saved",
     "read_table": "data.read",
+    "Survey": "data.survey",
     **dict.fromkeys(["from_purchases", "purchase_report"], "data.purchases.wide"),
     "run_study": "study.run",
     "write_report": "report.page",

@@ -134,6 +134,7 @@ class Study:
         arguments, hints = check_arguments(where, given, function, supplied), type_hints(function)
         for key, value in given.items():
             value = arguments[key] if key == "by" else value
+            self.columns += arguments[key].columns() if key == "survey" else []
             for text in _texts(value) if takes_text(hints.get(key)) and key != "priors" else ():
                 is_formula = "~" in text or key.endswith("formula")
                 self.columns += Formula(text, needs_outcome=False).columns if is_formula else [text]

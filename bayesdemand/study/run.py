@@ -127,11 +127,11 @@ def run_study(
     frame, about = _load(parsed, path.parent, None if data is None else Path(data), reading or {})
     model = parsed.family(data=frame, **parsed.model)
     covariance = parsed.fit.get("covariance", "robust")
-    check_option("covariance", covariance, ["robust", "classical", *model._covariance_estimators()])
+    check_option("covariance", covariance, ["robust", "jackknife", "classical", *model._covariance_estimators()])
     quantities = _quantities(parsed, model)
     check_writable(out)
 
-    fit, tables = model.fit(covariance), _tables(parsed, model)
+    fit, tables = model.fit(covariance, executor=executor), _tables(parsed, model)
     posterior = model.sample(**parsed.sample, executor=executor) if sample and parsed.sample is not None else None
     columns = [column for column in parsed.columns if column in frame.columns]
     attachments = {"study": json.dumps(parsed.document), "about": json.dumps(asdict(about))}

@@ -324,7 +324,10 @@ class Fit(Result):
         if np.size(value) not in (1, len(quantity)):
             raise DataError(f"value must be one number or {len(quantity)}, one per row of {quantity.name}.")
         covariance, distance = self._covariance_of(quantity, line), line.value - np.asarray(value, dtype=float)
-        free = varies(line.value, np.sqrt(np.abs(np.diag(covariance))))
+        errors = np.sqrt(np.abs(np.diag(covariance)))
+        for warning in doubts(self, quantity, line, errors):
+            warn(warning)
+        free = varies(line.value, errors)
         covariance *= np.outer(free, free)
         if not np.isfinite(distance).all() or not np.any(covariance):
             raise DataError(f"{quantity.name} is undefined or has no sampling variance, so it cannot be tested.")

@@ -7,6 +7,8 @@ from typing import Literal
 
 import pandas as pd
 
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster
 from bayesdemand.families.base import Priors
 from bayesdemand.families.systems.core.covariance import ErrorCovariance, covariance_rows
 from bayesdemand.families.systems.core.inputs import Inputs
@@ -58,14 +60,17 @@ class CensoredAIDS(LatentSystem):
         points: int = 32,
         seed: int = 0,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
         check_simulation(points, seed)
         form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
         inputs = Inputs.named(data, shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
-        self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
+        self._set_up(
+            data, inputs, instruments, priors, weights=weights, cluster=cluster, survey=survey, missing=missing
+        )
         sample = self._households
         self._caution(*check_buyers(self.goods, sample.shares, sample.demographics, self._inputs.demographics))
         function = self._add_share_function(form)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster
 from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning
 from bayesdemand.families.arguments import By
 from bayesdemand.families.base import Priors
@@ -19,11 +21,14 @@ from bayesdemand.families.systems.core.points import symbolic
 from bayesdemand.families.systems.core.shares import DemographicForm, Form, PriceIndex
 from bayesdemand.families.systems.core.system import At, DemandSystem, tax_text
 from bayesdemand.families.systems.least_squares.estimator import LeastSquares, Search
+from bayesdemand.families.systems.least_squares.short_series import LinearSystem
 from bayesdemand.families.systems.least_squares.simulation import simulate_aids
 from bayesdemand.graph import Outcome, Quantity, data
 from bayesdemand.inference.results.fit import Fit
 
 _MANY_ZEROS = 0.05
+# With fewer rows than this for each restriction, the asymptotic test rejects too often.
+_ROWS_PER_RESTRICTION = 60
 
 
 class AIDS(DemandSystem):
@@ -63,8 +68,8 @@ class AIDS(DemandSystem):
         ``"none"`` tries no other start. ``"auto"`` is ``"best"``, or ``"check"`` if you give `start`.
     start
         Coefficients to start from, labelled as in the table of coefficients: ``{"rho:nkids": -0.1, ...}``.
-    weights, cluster
-        Columns of sampling weights and of clusters.
+    weights, cluster, survey
+        The column of sampling weights, and one or two of clusters; or in their place a `bayesdemand.Survey`.
     missing
         Drop incomplete rows with a warning, or raise an error.
     priors
@@ -94,13 +99,16 @@ class AIDS(DemandSystem):
         search: Search = "auto",
         start: Mapping[str, float] | None = None,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
         form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
         inputs = Inputs.named(data, shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
-        self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
+        self._set_up(
+            data, inputs, instruments, priors, weights=weights, cluster=cluster, survey=survey, missing=missing
+        )
         function, observed = self._add_share_function(form), self._households.shares
         self._warn_of_zeros()
         fitted = function(self._households)
@@ -133,6 +141,19 @@ class AIDS(DemandSystem):
 
     def auxiliary(self) -> Quantity:
         return self._errors.auxiliary()
+
+    def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
+        rows, found = self.graph.rows, {}
+        independent = rows.clusters is None and not rows.design.survey and self._first_stage is None
+        for name, quantity in self.hypotheses().items():
+            if independent and (fit.df < np.inf or rows.size < _ROWS_PER_RESTRICTION * len(quantity)):
+                test, method = LinearSystem(self.share_function, self._households, fit).test(name)
+                found[name] = asdict(test) | {"method": method}
+            else:
+                found[name] = asdict(fit.wald(quantity)) | {"method": "Wald"}
+        if not found:
+            return {}
+        return {"Wald tests": pd.DataFrame.from_dict(found, orient="index").rename_axis("hypothesis")}
 
     def _review(self, fit: Fit) -> list[BayesDemandWarning]:
         return [*super()._review(fit), *self._errors.review(fit)]

@@ -1,4 +1,4 @@
-"""Tests of demand theory that hold their size in short series, or with few clusters.
+"""Tests of demand theory that hold their size in short series.
 
 Asymptotic Wald tests reject a true theory most of the time when there are many goods and few rows (Laitinen, 1978;
 Meisner, 1979). Given the fitted price index the system is a multivariate regression, in which homogeneity has an exact
@@ -58,15 +58,14 @@ class LinearSystem:
         restrictions, rows, form = self._restrictions(hypothesis), self._rows, self._function.form
         (statistic, restricted), count = self._wald(self._shares, restrictions), len(restrictions)
         linear = form.index != "translog" and not form.quadratic and not self._function.scaled
-        if hypothesis == "homogeneity" and linear and rows.clusters is None and not rows.weighted:
+        if hypothesis == "homogeneity" and linear and not rows.weighted:
             left = rows.size - self._design.shape[1] - count + 1
             p_value = scipy.special.fdtrc(count, left, statistic * left / (count * rows.size))
             return WaldTest(statistic, count, float(p_value), left), "Hotelling's exact F"
-        # Flipping the signs of whole rows, or clusters, keeps their covariance and any unequal variances.
+        # Flipping the signs of whole rows keeps their covariance and any unequal variances.
         residuals = self._shares - self._design @ restricted
-        units = np.arange(rows.size) if rows.clusters is None else rows.clusters
         # In the order of the residuals' sizes, so that the order of the rows does not matter.
-        units = np.bincount(units, np.sum(residuals**2, axis=1) + residuals.sum(axis=1) ** 2).argsort().argsort()[units]
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_REPLICATES, units.max() + 1))
-        beyond = sum(self._wald(each[units, None] * residuals, restrictions)[0] >= statistic for each in signs)
+        residuals_rank = (np.sum(residuals**2, axis=1) + residuals.sum(axis=1) ** 2).argsort().argsort()
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_REPLICATES, rows.size))[:, residuals_rank, None]
+        beyond = sum(self._wald(each * residuals, restrictions)[0] >= statistic for each in signs)
         return WaldTest(statistic, count, (1 + beyond) / (1 + _REPLICATES), np.nan), "wild bootstrap under the null"

@@ -13,6 +13,8 @@ import scipy.special
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.characteristics import Characteristics
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
 from bayesdemand.families.arguments import By
 from bayesdemand.families.base import Priors
@@ -77,7 +79,8 @@ class TwoStepAIDS(DemandSystem):
         search: Search = "auto",
         start: Mapping[str, float] | None = None,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
@@ -87,7 +90,9 @@ class TwoStepAIDS(DemandSystem):
         inputs = Inputs.named(data, shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
         if selection is not None:
             inputs = replace(inputs, characteristics=[*inputs.characteristics, _selection(selection, data, inputs)])
-        self._set_up(data, inputs, instruments, priors, weights=weights, cluster=cluster, missing=missing)
+        self._set_up(
+            data, inputs, instruments, priors, weights=weights, cluster=cluster, survey=survey, missing=missing
+        )
         if self.table.lost_zeros and self._households.shares.all():
             raise DataError(f"No zero share is left. {self.table.lost_zeros}")
         self._method, self._stata = method, stata_compatible

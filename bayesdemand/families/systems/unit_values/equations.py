@@ -89,10 +89,10 @@ class UnitValueEquations:
         unit = np.linalg.inv(np.linalg.cholesky(np.linalg.inv(design.T @ design)[-shifters:, -shifters:]))
         weighted = rows.weights[:, None] * np.nan_to_num(self._values - self.start_fitted)
         influences = [
-            rows.spread(residuals[:, None] * design) @ np.linalg.inv(self._normal_equations(logs)[0])[:, -shifters:]
+            residuals[:, None] * design @ np.linalg.inv(self._normal_equations(logs)[0])[:, -shifters:] @ unit.T
             for residuals, logs in zip(weighted.T, self._values.T, strict=True)
         ]
-        flat = np.stack([(each @ unit.T).ravel() for each in influences])
+        flat = rows.spread(np.hstack(influences)).T.reshape(goods, -1)
         contrasts = scipy.linalg.helmert(goods).T
         effects, noise = unit @ self._start[-shifters:] @ contrasts, contrasts.T @ (flat @ flat.T) @ contrasts
         statistic = max(float(scipy.linalg.eigvalsh(effects.T @ effects, noise / shifters)[0]), 0.0)

@@ -11,7 +11,8 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.data.table import Table
+from bayesdemand.data.survey import Survey
+from bayesdemand.data.table import Cluster, Table
 from bayesdemand.errors import DataError, InferenceWarning, WeakInstrumentWarning, check_option, listing
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.systems.core.covariance import ErrorCovariance, covariance_rows
@@ -57,7 +58,7 @@ class UnitValueAIDS(LatentSystem):
         ``"auto"`` estimates that covariance if the shifters identify it. ``"zero"`` fixes it regardless.
     points, seed
         As in `CensoredAIDS`.
-    weights, cluster, missing, priors
+    weights, cluster, survey, missing, priors
         As in `AIDS`.
     """
 
@@ -77,7 +78,8 @@ class UnitValueAIDS(LatentSystem):
         points: int = 32,
         seed: int = 0,
         weights: str | None = None,
-        cluster: str | None = None,
+        cluster: Cluster = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
@@ -94,6 +96,7 @@ class UnitValueAIDS(LatentSystem):
             purchases=inputs.goods,
             weights=weights,
             cluster=cluster,
+            survey=survey,
             missing=missing,
         )
         Model.__init__(self, table, priors)
