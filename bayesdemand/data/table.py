@@ -55,8 +55,9 @@ def _lost_zeros(data: pd.DataFrame, needed: list[str], purchases: Iterable[str])
         return ""
     return (
         f"Column {listing(dict.fromkeys(blank.values()))} is missing mostly where {listing(blank)} is not bought. "
-        "Dropping those rows drops the non-buyers, which biases every estimate. Give them the values that they faced, "
-        "such as their market's median price; in a demand system, bd.UnitValueAIDS needs none for them."
+        "Dropping those rows drops the non-buyers, which biases every estimate. Give them the values that they faced. "
+        "Failing that, give every household, buyers too, its market's median price: filling only the gaps flattens the "
+        "response to price. In a demand system, bd.UnitValueAIDS needs no price for non-buyers."
     )
 
 

@@ -15,6 +15,7 @@ from bayesdemand.families.systems.least_squares.simulation import Truth
 GOODS, PRICES = ["w1", "w2", "w3"], ["p1", "p2", "p3"]
 SYSTEM = {"shares": GOODS, "prices": PRICES, "expenditure": "expenditure"}
 LATENT = simple_truth(3)
+GAMMA = LATENT.gamma[np.triu_indices(3)]
 DRIVERS = bd.BerksonDemand.simulate(2000, price_sd=0.2, seed=1)
 
 
@@ -61,7 +62,7 @@ def test_markets_in_which_nobody_buys():
 
     def elasticity(rows):
         model = bd.AggregateLogLog("y ~ price", rows, price="price", group="market")
-        return model.fit().estimate(model.elasticity())
+        return model.fit("jackknife").estimate(model.elasticity())
 
     with pytest.raises(bd.DataError, match="Merge markets of similar price.*Dropping them biases"):
         elasticity(frame.assign(market=market))
@@ -191,14 +192,33 @@ def test_zeros_in_a_system():
     columns = {**SYSTEM, "demographics": ["size", "urban"], "index": "laspeyres"}
     with advice("Many shares are zero.*bd.CensoredAIDS"):
         bd.AIDS(frame, **columns)
+    assert near(betas(bd.CensoredAIDS(frame, **columns)), LATENT.beta)
+
+
+@pytest.mark.slow
+def test_too_few_simulation_points():
+    frame = bd.CensoredAIDS.simulate(4000, goods=6, noise=6, seed=4)
+
+    def coefficients(points):
+        columns = {"shares": list(frame.filter(regex=r"^w\d")), "prices": list(frame.filter(regex=r"^p\d"))}
+        return (
+            bd.CensoredAIDS(frame, **columns, expenditure="expenditure", index="laspeyres", points=points)
+            .fit()
+            .coefficients()
+        )
+
     with advice("Simulation error.*Pass points=16"):
-        bd.CensoredAIDS(frame, **columns, points=4).fit()
-    assert near(betas(bd.CensoredAIDS(frame, **columns, points=16)), LATENT.beta)
+        coefficients(4)
+    mended, exact = coefficients(16), coefficients(128)
+    assert (np.abs(mended.estimate - exact.estimate) < 0.25 * exact.std_error).all()
 
 
 @pytest.mark.parametrize(
     ("options", "covariance", "pattern"),
-    [({"method": "ifgnls"}, "robust", "ill-conditioned.*method='nls'"), ({}, "classical", "covariance='robust'")],
+    [
+        pytest.param({"method": "ifgnls"}, "robust", "ill-conditioned.*method='nls'", marks=pytest.mark.slow),
+        ({}, "classical", "covariance='robust'"),
+    ],
 )
 def test_the_two_step_system(options, covariance, pattern):
     frame = bd.TwoStepAIDS.simulate(1000, goods=3, demographics=0, seed=1)
@@ -214,12 +234,13 @@ def test_the_two_step_system(options, covariance, pattern):
 
 def unit_values(frame, **options):
     quantities = [f"{good}_quantity" for good in LATENT.goods]
-    return bd.UnitValueAIDS(frame, spending=LATENT.goods, quantities=quantities, demographics=["size", "urban"], **options)
+    return bd.UnitValueAIDS(
+        frame, spending=LATENT.goods, quantities=quantities, demographics=["size", "urban"], **options
+    )
 
 
 def gammas(model):
-    table = model.fit().coefficients().loc["gamma"]
-    return table.assign(truth=LATENT.gamma.ravel() if len(table) == 9 else LATENT.gamma[np.triu_indices(3)])
+    return model.fit().coefficients().loc["gamma"]
 
 
 @pytest.mark.slow
@@ -230,9 +251,12 @@ def test_price_shifters():
         unit_values(strong, price_shifters=costs[:1])
     with advice("barely move.*Find stronger shifters.*biased unless"):
         unit_values(weak, price_shifters=costs)
-    mended, assumed = unit_values(strong, price_shifters=costs), unit_values(weak, price_shifters=costs, cross_covariance="zero")
-    assert near(table := gammas(mended), table.truth)
-    assert not near(table := gammas(assumed), table.truth)
+    mended, assumed = (
+        unit_values(strong, price_shifters=costs),
+        unit_values(weak, price_shifters=costs, cross_covariance="zero"),
+    )
+    assert near(gammas(mended), GAMMA)
+    assert not near(gammas(assumed), GAMMA)
 
 
 @pytest.mark.slow
@@ -241,11 +265,11 @@ def test_a_unit_value_in_other_units():
     row = frame.good2.idxmax()
     with advice("extreme in row.*correct or drop"):
         unit_values(frame.assign(good2_quantity=frame.good2_quantity * np.where(frame.index == row, 1000, 1)))
-    assert near(table := gammas(unit_values(frame.drop(row))), table.truth)
+    assert near(gammas(unit_values(frame.drop(row))), GAMMA)
 
 
 def price_elasticity(frame, **options):
-    options = {"error_sd": 0.033, **({} if "form" in options else {"degrees": (1, 1, 5)}), **options}
+    options = {"error_sd": 0.033, **({} if "form" in options else {"degrees": (3, 1, 7)}), **options}
     model = bd.BerksonDemand(frame, log_quantity="log_q", log_price="log_p", log_income="log_y", **options)
     return model.fit().estimate(model.price_elasticity(float(np.exp(0.28)), 60_000))
 
@@ -262,17 +286,14 @@ LOGLOG = {"form": "loglog"}
         ({"log_q": np.log(COUNTS)}, {}, "uniform draw from -0.5 to 0.5", {"log_q": SPREAD}, {}),
         ({"log_q": np.log(COUNTS)}, {}, "or use form='loglog'", {"log_q": np.log(COUNTS)}, LOGLOG),
         ({"log_p": DRIVERS.log_p.mask(DRIVERS.index == 0, 3.0)}, {}, "lies far.*Correct or drop", {}, {}),
-        ({"log_p": (2 * np.exp(DRIVERS.log_p)).round(2)}, LOGLOG, "whole cents.*natural logs", {}, LOGLOG),
+        ({"log_p": np.exp(DRIVERS.log_p).round(2)}, LOGLOG, "whole cents.*natural logs", {}, LOGLOG),
         ({"log_y": DRIVERS.log_y - np.log(1000)}, LOGLOG, "same money and period", {}, LOGLOG),
-        ({"made": DRIVERS.log_p**2}, {**LOGLOG, "covariates": "made"}, "form='sieve'", {}, {"degrees": (2, 1, 5)}),
+        ({"made": DRIVERS.log_p**2}, {**LOGLOG, "covariates": "made"}, "form='sieve'", {}, {}),
         ({"log_q": 7 - 0.8 * DRIVERS.log_p_paid}, {**LOGLOG, "error_sd": 0.2}, "probably too large", {}, LOGLOG),
     ],
     ids=["spread", "loglog", "far", "cents", "thousands", "square", "error_sd"],
 )
 def test_berkson(columns, options, pattern, mended_columns, mended_options):
     with advice(pattern):
-        try:
-            price_elasticity(DRIVERS.assign(**columns), **options)
-        except bd.DataError:
-            pass
+        price_elasticity(DRIVERS.assign(**columns), **options)
     assert near(price_elasticity(DRIVERS.assign(**mended_columns), **mended_options), -0.8)

@@ -110,14 +110,19 @@ def _statistical(content: bytes, kind: str, options: Options) -> tuple[pd.DataFr
 
 def _coded_answers(frame: pd.DataFrame, labels: dict[str, dict]) -> list[DataWarning]:
     """Warn of codes such as 99 for "refused", which would count as amounts."""
-    found = []
+    found: dict[str, float] = {}
     for name, meanings in labels.items():
         present = set(frame[name].dropna().unique())
         used = {code: label for code, label in meanings.items() if code in present and not isinstance(code, str)}
         # A label on a few values of a measured column marks them as special, whatever its language.
         few = len(used) < len(present) / 2
-        found += [f"{name} = {code:g} ({label})" for code, label in used.items() if few or _NO_ANSWER.search(label)]
+        found |= {f"{name} = {k:g} ({label})": k for k, label in used.items() if few or _NO_ANSWER.search(label)}
     if not found:
         return []
     message = f"Labelled codes are read as the numbers they are: {listing(found)}."
-    return [DataWarning(f"{message} List those that mean no answer in missing_values=.")]
+    numbers, codes = frame.select_dtypes("number"), set(found.values())
+    if others := [name for name in numbers if numbers[name].isin(codes - set(labels.get(name, ()))).any()]:
+        remedy = f"missing_values= would blank them in {listing(others)} too, so replace them column by column."
+    else:
+        remedy = "List those that mean no answer in missing_values=."
+    return [DataWarning(f"{message} {remedy}")]

@@ -41,7 +41,7 @@ def _ties(households: Households, low: float, high: float) -> list[BayesDemandWa
     # Top- or bottom-coding that the trimming does not reach past.
     coded = max(shares[0] * (values[0] == low), shares[-1] * (values[-1] == high))
     if shares.max() > _MOST_TIED:
-        remedy = "Spread counts over their unit intervals before taking logs, or use form='loglog'."
+        remedy = "Add a uniform draw from -0.5 to 0.5 to rounded counts before taking logs, or use form='loglog'."
         return [
             DataWarning(
                 f"{shares.max():.0%} of the rows share one value of {column!r}, but the sieve fits a density. {remedy}"
@@ -77,10 +77,10 @@ def _covariate_formula(covariates: str | Sequence[str] | None, form: str, own: S
         raise DataError("covariates need form='loglog'. With the sieve, fit each group of households by itself.")
     text = covariates if isinstance(covariates, str) else " + ".join(f"`{name}`" for name in covariates)
     formula = Formula(text, needs_outcome=False)
-    if repeated := [column for column in formula.columns if column in own]:
-        raise DataError(f"covariates uses {listing(repeated)}, which the model already has. Leave it out.")
     if formula.outcome is not None:
         raise DataError("covariates is a right-hand side, such as 'age + C(region)'. Leave out the part before '~'.")
+    if repeated := [column for column in formula.columns if column in own]:
+        raise DataError(f"covariates uses {listing(repeated)}, which the model already has. Leave it out.")
     return formula
 
 
@@ -182,7 +182,8 @@ class BerksonDemand(Checked):
         super().__init__(table, priors, rows)
         cautions = [*households.cautions(), *error_cautions("error_sd", households.error_sd)]
         for source, held in itertools.product((log_price, log_income), [formula.columns] if formula else []):
-            cautions += held_fixed_warnings(table.frame, source, held, "Leave it out; the sieve can bend.", logged=True)
+            remedy = "Leave it out. For a curve that bends, use form='sieve', which takes no covariates."
+            cautions += held_fixed_warnings(table.frame, source, held, remedy, logged=True)
         households = households if kept.all() else households.where(kept)
         if form == "loglog":
             self._form = LogLog(self.graph, households, error_scale_sd, self._region, formula)

@@ -87,7 +87,8 @@ class AggregateLogLog(Model):
         if not means[:, 0].all():
             raise DataError(
                 f"Nobody buys {outcome!r} where {group!r} is {listing(labels[means[:, 0] == 0])}, so the log of the "
-                "mean does not exist. Merge those groups with others, or drop them."
+                "mean does not exist. Merge markets of similar price, or use bd.TwoPart. Dropping them biases the "
+                "elasticity towards zero."
             )
         first = np.unique(codes, return_index=True)[1]
         if table.design.replicates is not None:

@@ -148,7 +148,8 @@ class UnitValueAIDS(LatentSystem):
                         WeakInstrumentWarning(
                             f"The price shifters {listing(shifters)} barely move some relative price: the smallest F "
                             f"is {test.strength:.1f}, below {_WEAK:g}. Price elasticities and their intervals are "
-                            "unreliable. Find stronger shifters, or pass cross_covariance='zero'."
+                            "unreliable. Find stronger shifters. cross_covariance='zero' needs none, but is biased "
+                            "unless unit values are unrelated to tastes."
                         )
                     )
                 return ""
