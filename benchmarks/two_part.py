@@ -133,6 +133,19 @@ def laplace() -> dict[str, float]:
     return {"rows": 10 * ROWS, "seconds": seconds, "Pareto k": post.diagnostics.pareto_k}
 
 
+def replicate_weights() -> dict[str, float]:
+    """A survey of 50,000 rows with 80 Fay replicates: the model, its refits and the elasticity's error."""
+    frame, rng = survey(50_000), np.random.default_rng(1)
+    halves = rng.choice([-1.0, 1.0], (500, 80))[rng.integers(500, size=len(frame))]
+    factors = pd.DataFrame(1 + 0.5 * halves * rng.choice([-1.0, 1.0], (len(frame), 1))).add_prefix("replicate")
+    frame = pd.concat([frame.assign(weight=rng.uniform(1, 3, len(frame))), factors], axis=1)
+    design = bd.Survey(weights="weight", replicate_weights=list(factors), replicate_method="fay", fay=0.5)
+    started = time.perf_counter()
+    model = bd.TwoPart(FORMULA, frame, price="price", survey=design)
+    model.fit().estimate(model.elasticity())
+    return {"seconds": time.perf_counter() - started}
+
+
 CASES = {
     "two-part-posterior": posterior,
     "two-part-plain-pymc": plain_pymc,
@@ -143,4 +156,5 @@ CASES = {
     "two-part-rows-10x": once(partial(scale, 10 * ROWS)),
     "two-part-rows-million": once(partial(scale, 1_000_000)),
     "two-part-laplace": laplace,
+    "two-part-replicate-weights": replicate_weights,
 }

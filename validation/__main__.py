@@ -11,10 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 import bayesdemand as bd
+from bayesdemand.files import atomic_path
 from bayesdemand.inference.parallel import dask_executor
-from validation import coverage, ranks
+from validation import coverage, designs, ranks
 
-FAMILIES = ("two_part", "inclusion", "systems", "latent", "berkson")
+FAMILIES = ("two_part", "inclusion", "systems", "latent", "berkson", "designs")
 
 
 def main() -> None:
@@ -23,19 +24,23 @@ def main() -> None:
     parser.add_argument("--datasets", type=int, help="data sets per case, in place of each case's own number")
     parser.add_argument("--scheduler", help="a Dask scheduler's address; default: local processes")
     parser.add_argument("--out", type=Path, default=Path("out/validation"), help="where each data set's result goes")
+    parser.add_argument("--resume", action="store_true", help="read the cases that are already in --out")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    tables: dict[object, list[dict[str, object]]] = {coverage: [], ranks: []}
+    tables: dict[object, list[dict[str, object]]] = {coverage: [], ranks: [], designs: []}
     with dask_executor(options.scheduler) as executor:
         for family in FAMILIES:
             module = importlib.import_module(f"validation.{family}")
-            for study, cases in ((coverage, module.CASES), (ranks, getattr(module, "RANK_CASES", []))):
-                for case in cases:
+            for study, cases in ((coverage, "CASES"), (ranks, "RANK_CASES"), (designs, "DESIGNS")):
+                for case in getattr(module, cases, []):
                     if options.names and not {family, case.name} & set(options.names):
                         continue
                     started = time.perf_counter()
-                    outcomes = study.run(case, executor, options.datasets)
-                    outcomes.to_csv(options.out / f"{case.name}.csv", index_label="seed")
+                    path = options.out / f"{case.name}.csv"
+                    if not (options.resume and path.exists()):
+                        with atomic_path(path) as staged:
+                            study.run(case, executor, options.datasets).to_csv(staged, index_label="seed")
+                    outcomes = pd.read_csv(path, index_col="seed")
                     tables[study].append(study.summarise(case, outcomes))
                     print(f"{case.name} ({time.perf_counter() - started:.0f} s): {tables[study][-1]}", file=sys.stderr)
     if not any(tables.values()):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bayesdemand.inference.results.fit import Fit
 
 # Shared values count if there are this many, if they widen the error by this factor, and if chance would not.
-_FEWEST_GROUPS, _WIDER, _CHANCE = 8, 1.15, 0.002
+_FEWEST_GROUPS, _WIDER, _CHANCE = 8, 1.15, 0.01
 # A 95% interval that is expected to cover less often than this gets a warning.
 _LEAST_COVERAGE = 0.915
 # One cluster decides a quantity if it holds this much of the information about it.
