@@ -20,6 +20,7 @@ _HOMES = {
     "Tax": "families.policy.tax",
     "quantile_groups": "data.quantiles",
     "Normal": "graph.parameters",
+    "Prior": "graph.priors",
     "Quantity": "graph.quantity",
     "Fit": "inference.results.fit",
     "Bootstrap": "inference.results.bootstrap",

@@ -10,7 +10,6 @@ import pandas as pd
 
 import bayesdemand as bd
 from bayesdemand.inference.parallel import run_tasks
-from bayesdemand.inference.sampling.adjustment import rescaled
 from validation.case import Case
 
 
@@ -23,11 +22,10 @@ def one_data_set(case: Case, seed: int) -> dict[str, float]:
             fit = model.fit()
             if not fit.converged:
                 return {"failed": 1.0}
-            raw = model.sample(**{**case.sample, "adjust": None}, seed=seed, progress=False)
-            results = {"delta method": fit, "posterior": raw}
-            graph = model.graph
-            if graph.working_reasons() and not any(stage.constraints for stage in graph.stages):
-                results |= {"posterior": raw._with_draws(rescaled(fit, raw.thetas), "sandwich"), "unadjusted": raw}
+            post = model.sample(**case.sample, seed=seed, progress=False)
+            results = {"delta method": fit, "posterior": post}
+            if post.adjust and model.graph.working_reasons():
+                results["unadjusted"] = model.sample(**{**case.sample, "adjust": None}, seed=seed, progress=False)
             if case.bootstrap:
                 with ThreadPoolExecutor(1) as here:
                     results["bootstrap"] = fit.bootstrap(case.bootstrap, seed=seed, executor=here, progress=False)

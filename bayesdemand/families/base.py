@@ -28,7 +28,9 @@ from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.sampling import predictive, sampler
 
-Priors = Mapping[str, Normal | tuple[float, float] | Mapping[str, float]]
+# A `Prior` is a mapping.
+AnyPrior = Normal | tuple[float, float] | Mapping[str, float | str]
+Priors = Mapping[str, AnyPrior]
 M = TypeVar("M", bound="Model")
 
 
@@ -131,7 +133,7 @@ class Model:
 
     @property
     def priors(self) -> pd.DataFrame:
-        """The mean and s.d. of each parameter's normal prior. ``priors={"block:term": ...}`` overrides one."""
+        """The mean and s.d. of each parameter's prior. ``priors={"block:term": ...}`` overrides one."""
         return self.graph.priors()
 
     def fit(self, covariance: str = "robust", *, executor: Executor | None = None) -> Fit:
@@ -165,6 +167,8 @@ class Model:
         latents: bool = False,
         executor: Executor | None = None,
         progress: bool = True,
+        quantity_priors: Sequence[tuple[Quantity, AnyPrior]] | None = None,
+        given: Quantity | None = None,
     ) -> Posterior:
         """Draw from the joint posterior of all stages.
 
@@ -175,8 +179,8 @@ class Model:
         seed
             The same seed gives the same draws for any executor.
         adjust
-            ``"sandwich"`` rescales the draws about their mean to the robust covariance; None does not.
-            ``"auto"`` rescales when the likelihood is a working one: least squares, weights or clusters.
+            ``"sandwich"`` adjusts the likelihood to the robust covariance; None does not. ``"auto"`` adjusts under
+            least squares, weights or clusters, and when the sandwich and the curvature disagree beyond noise.
         method
             ``"laplace"`` draws from the normal approximation at the mode, for data too large for NUTS.
         log_likelihood
@@ -185,9 +189,16 @@ class Model:
             Keep each household's latent variables, if the model has any.
         executor
             Any `concurrent.futures.Executor` or Dask client. By default chains share the local cores.
+        quantity_priors
+            Outside evidence, as ``[(model.elasticity(), bd.Normal(-0.8, 0.2))]``. The posterior is multiplied by
+            the prior's density at each row of the quantity.
+        given
+            An event that every draw must obey, in all its rows. The summary says how probable it was.
         """
         settings = sampler.sampler_settings(self, draws=draws, chains=chains, tune=tune, target_accept=target_accept)
-        return sampler.sample(self, settings, seed, adjust, method, log_likelihood, latents, executor, progress)
+        return sampler.sample(
+            self, settings, seed, adjust, method, log_likelihood, latents, executor, progress, quantity_priors, given
+        )
 
     def prior_predictive(self, draws: int = 200, *, seed: int | None = None) -> xr.DataTree:
         """Simulate the outcomes from the priors: the groups `prior_predictive` and `observed_data`."""

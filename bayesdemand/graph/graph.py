@@ -15,7 +15,8 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.errors import BayesDemandWarning, DataError, listing, suggestion
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import data
-from bayesdemand.graph.parameters import Block, Normal, positions_of
+from bayesdemand.graph.parameters import Block, Normal, chosen_prior, is_log_scale, positions_of
+from bayesdemand.graph.priors import Density, Prior
 from bayesdemand.graph.program import evaluator
 from bayesdemand.graph.rows import Rows
 from bayesdemand.graph.structure import variables_between
@@ -166,7 +167,7 @@ class Graph:
     """
 
     def __init__(
-        self, rows: Rows, priors: Mapping[str, Normal] | None = None, source: Callable[[], object] | None = None
+        self, rows: Rows, priors: Mapping[str, Normal | Prior] | None = None, source: Callable[[], object] | None = None
     ) -> None:
         self.rows, self._source = rows, source
         self.pymc = pm.Model(model=None)
@@ -213,15 +214,20 @@ class Graph:
             np.broadcast_to(np.asarray(value, dtype=float), size).copy()
             for value in (prior_sd, prior_mean, loc, scale, start)
         )
-        overridden = np.zeros(size, dtype=bool)
+        overridden, defaults, densities = np.zeros(size, dtype=bool), (mean.copy(), sd.copy()), {}
         for k, label in enumerate(labels):
-            prior = self._overrides.get(f"{name}:{label}", self._overrides.get(name))
-            if prior is not None:
-                mean[k], sd[k], overridden[k] = (prior.mean - origin[k]) / unit[k], prior.sd / unit[k], True
+            prior = chosen_prior(self._overrides, name, label)
+            overridden[k] = prior is not None
+            if isinstance(prior, Normal):
+                mean[k], sd[k] = (prior.mean - origin[k]) / unit[k], prior.sd / unit[k]
+            elif prior is not None:
+                densities[k] = prior
         with self.pymc:
             raw = pm.Normal(self._unused(f"{name}_raw"), data(mean), data(sd), shape=(size,))
         span = slice(self.size, self.size + size)
-        self.blocks.append(Block(name, tuple(labels), raw, origin, unit, first, mean, sd, overridden, span))
+        self.blocks.append(
+            Block(name, tuple(labels), raw, origin, unit, first, mean, sd, overridden, span, *defaults, densities)
+        )
         return self.blocks[-1]
 
     def latent(self, name: str, size: int) -> TensorVariable:
@@ -268,6 +274,7 @@ class Graph:
     def check_priors(self) -> None:
         """Refuse an override that names no parameter."""
         valid = [block.name for block in self.blocks] + self.parameter_names()
+        valid += [f"{block.name}:{x[4:]}" for block in self.blocks for x in block.labels if is_log_scale(x)]
         for key in self._overrides:
             if key not in valid:
                 raise DataError(
@@ -277,6 +284,10 @@ class Graph:
 
     def priors(self) -> pd.DataFrame:
         return pd.concat([block.priors() for block in self.blocks])
+
+    def densities(self) -> dict[int, Density]:
+        """The priors that are not normal, by position among all parameters."""
+        return {block.span.start + k: each for block in self.blocks for k, each in block.densities.items()}
 
     def parameter_names(self) -> list[str]:
         """``"block:label"`` for every parameter, in order."""

@@ -39,6 +39,8 @@ class Quantity:
         What a missing value means, for a quantity that does not always exist.
     smooth
         False if the quantity jumps with the parameters, so that the delta method does not apply.
+    margins
+        For an event: vectors like `expression` that are all positive where it holds, if they are known.
     """
 
     graph: Graph
@@ -49,6 +51,7 @@ class Quantity:
     cautions: tuple[BayesDemandWarning, ...] = ()
     if_undefined: str = ""
     smooth: bool = True
+    margins: tuple[TensorVariable, ...] = ()
 
     # NumPy scalars on the left must defer to the reflected operators below.
     __array_ufunc__ = None
@@ -108,7 +111,8 @@ class Quantity:
                 raise DataError(f"{self.name!r} has no row {label!r}. Its rows: {listing(self.index)}.") from None
             return Quantity.stack([self[each] for each in label], self.name)
         positions = np.atleast_1d(positions)
-        return replace(self, expression=self.expression[data(positions)], index=self.index[positions])
+        expression, *margins = (each[data(positions)] for each in (self.expression, *self.margins))
+        return replace(self, expression=expression, index=self.index[positions], margins=tuple(margins))
 
     def sum(self) -> Quantity:
         """The sum of the rows."""
@@ -124,7 +128,7 @@ class Quantity:
 
     def _derived(self, expression: TensorVariable, name: str, index: pd.Index | None) -> Quantity:
         labels = pd.Index([name], name="quantity") if index is None else index
-        return replace(self, expression=expression, index=labels, meaning="").rename(name)
+        return replace(self, expression=expression, index=labels, meaning="", margins=()).rename(name)
 
     def _combine(self, other: Any, apply: Callable[..., Any], symbol: str, flip: bool = False) -> Quantity:
         if isinstance(other, Real):
@@ -137,11 +141,20 @@ class Quantity:
         value = apply(left.on(self.graph)[data(left_rows)], right.on(self.graph)[data(right_rows)])
         name = f"({left.name} {symbol} {right.name})"
         both = Quantity.stack([self.sum(), other.sum()], name)
+        sides = [
+            [replace(side, expression=margin).on(self.graph)[data(rows)] for margin in side.margins]
+            for side, rows in ((left, left_rows), (right, right_rows))
+        ]
+        margins = [*sides[0], *sides[1]] if symbol == "and" else []
+        if symbol == "or" and all(sides):
+            margins = [pt.maximum(*(pt.stack(each).min(axis=0) for each in sides))]
         if value.dtype == "bool":
+            gap = value.owner.inputs[0] - value.owner.inputs[1]
+            margins = [gap if ">" in symbol else -gap]
             # An undefined value is neither above nor below anything.
             undefined = pt.isnan(value.owner.inputs[0] + value.owner.inputs[1])
             value, both = pt.switch(undefined, np.nan, value.astype("float64")), replace(both, smooth=False)
-        return both._derived(value, name, index)
+        return replace(both._derived(value, name, index), margins=tuple(margins))
 
     def __add__(self, other: Any) -> Quantity:
         return self._combine(other, operator.add, "+")
@@ -198,7 +211,8 @@ class Quantity:
         return self._combine(other, pt.maximum, "or")
 
     def __invert__(self) -> Quantity:
-        return self._derived(1 - self.expression, f"not {self.name}", self.index)
+        margins = (-pt.stack(self.margins).min(axis=0),) if self.margins else ()
+        return replace(self._derived(1 - self.expression, f"not {self.name}", self.index), margins=margins)
 
 
 def align(left: pd.Index, right: pd.Index) -> tuple[pd.Index, np.ndarray, np.ndarray]:

@@ -155,7 +155,8 @@ class Study:
         return source, check_arguments("[data]", section, read_table, ["path", "columns"])
 
     def _sample(self, section: dict[str, Any]) -> dict[str, Any] | None:
-        keys = [k for k in inspect.signature(Model.sample).parameters if k not in ("self", "executor", "progress")]
+        supplied = ("self", "executor", "progress", "quantity_priors", "given")
+        keys = [k for k in inspect.signature(Model.sample).parameters if k not in supplied]
         check_keys("[sample]", section, ["enabled", *keys])
         enabled = section.pop("enabled", True)
         if not isinstance(enabled, bool):

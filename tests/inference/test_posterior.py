@@ -93,14 +93,12 @@ def test_an_informative_prior_gives_the_normal_update(frame, model, adjust):
         pytest.approx(prior.sd),
         "user",
     ]
-    post = informed.sample(seed=1, adjust=adjust)
+    with pytest.warns(bd.InferenceWarning, match="conflicts with the data"):
+        post = informed.sample(seed=1, adjust=adjust)
     found = post.coefficients().loc["amount", "price"]
     assert found.estimate == pytest.approx(fit.estimate + 2 * fit.std_error, abs=0.2 * fit.std_error)
     assert found.std_error == pytest.approx(fit.std_error / np.sqrt(2), rel=0.08)
-    assert (
-        "from the fit"
-        in bd.compare(informed.coefficients(), posterior=post).loc[("amount", "price")]["posterior", "flag"]
-    )
+    assert bd.compare(informed.coefficients(), posterior=post)["posterior", "flag"].eq("").all()
 
 
 def test_averages_over_rows_add_their_own_error(frame):
@@ -172,7 +170,9 @@ def test_bad_settings_are_refused_at_once(model, options):
 def test_an_informative_prior_is_weighed_against_the_sandwich(frame, model):
     fit, copies = model.fit().coefficients().loc["amount", "price"], frame.loc[frame.index.repeat(9)].reset_index()
     priors = {"amount:price": bd.Normal(fit.estimate + 4 * fit.std_error, fit.std_error)}
-    post = bd.TwoPart(FORMULA, copies, price="price", cluster="index", priors=priors).sample(seed=1, method="laplace")
+    informed = bd.TwoPart(FORMULA, copies, price="price", cluster="index", priors=priors)
+    with pytest.warns(bd.InferenceWarning, match="conflicts with the data"):
+        post = informed.sample(seed=1, method="laplace")
     found = post.coefficients().loc["amount", "price"]
     assert found.estimate == pytest.approx(fit.estimate + 2 * fit.std_error, abs=0.1 * fit.std_error)
     assert found.std_error == pytest.approx(fit.std_error / np.sqrt(2), rel=0.02)

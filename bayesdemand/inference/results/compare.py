@@ -8,6 +8,7 @@ import pandas as pd
 from bayesdemand.errors import DataError, DeltaMethodWarning
 from bayesdemand.graph import Quantity, Rows
 from bayesdemand.graph.quantity import align
+from bayesdemand.inference.evidence.stated import expected_under, row_names
 from bayesdemand.inference.results.bootstrap import Bootstrap
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
@@ -18,15 +19,17 @@ from bayesdemand.sample_design import Units
 _FAR, _SPREAD = 1.0, 1.33
 
 
-def _flags(table: pd.DataFrame, robust: pd.DataFrame, spread: bool) -> list[str]:
+def _flags(table: pd.DataFrame, robust: pd.DataFrame, expected: pd.DataFrame, spread: bool) -> list[str]:
     flags = []
-    for mine, theirs in zip(table.itertuples(), robust.itertuples(), strict=True):
+    for mine, theirs, due in zip(table.itertuples(), robust.itertuples(), expected.itertuples(), strict=True):
         found = []
         if varies(theirs.estimate, theirs.std_error):
-            if (distance := abs(mine.estimate - theirs.estimate) / theirs.std_error) > _FAR:
+            distance = abs(mine.estimate - theirs.estimate) / theirs.std_error
+            if min(distance, abs(mine.estimate - due.estimate) / theirs.std_error) > _FAR:
                 found.append(f"{distance:.1f} s.e. from the fit")
             ratio = mine.std_error / theirs.std_error
-            if spread and (ratio > _SPREAD or ratio < 1 / _SPREAD):
+            explained = due.std_error / _SPREAD <= mine.std_error <= due.std_error * _SPREAD
+            if spread and not explained and (ratio > _SPREAD or ratio < 1 / _SPREAD):
                 found.append(f"spread {ratio:.2f} times the robust s.e.")
         flags.append("; ".join(found))
     return flags
@@ -45,6 +48,7 @@ def compare(quantity: Quantity, *, level: float = 0.95, **results: Result) -> pd
     pandas.DataFrame
         Columns ``(name, statistic)``. A posterior also has a `flag` column, filled where its mean is over
         one robust standard error from the fit, or its spread is not within a factor of 1.33 of that error.
+        A gap that the user's own priors or restriction explain is not flagged.
     """
     if not results:
         raise DataError("Name the results to compare: bd.compare(q, fit=fit, posterior=post).")
@@ -59,7 +63,10 @@ def compare(quantity: Quantity, *, level: float = 0.95, **results: Result) -> pd
             robust = tables[same[0]] if same else result.fit.estimate(quantity, level)
             # Where constraints bind, the fit's error is no yardstick for the spread.
             sound = not any(isinstance(each, DeltaMethodWarning) for each in result.fit.warnings)
-            tables[name]["flag"] = _flags(tables[name], robust, spread=sound)
+            expected = expected_under(result.fit, result.thetas, result._informed(), quantity, robust)
+            # A quantity's own prior also narrows its averages over rows, which are not parameters.
+            own = np.isin(row_names(quantity), [each.name for each in result._stated])
+            tables[name]["flag"] = np.where(own, "", _flags(tables[name], robust, expected, spread=sound))
     return pd.concat(tables, axis=1)
 
 

@@ -19,16 +19,20 @@ from bayesdemand.errors import (
     InferenceWarning,
     SamplingWarning,
     check_count,
+    listing,
 )
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.compat import chain_statistics, for_arviz
 from bayesdemand.graph.structure import variables_between
+from bayesdemand.inference.evidence import sensitivity
+from bayesdemand.inference.evidence.stated import CONFLICT, Stated, conflicts, stated_priors, stated_table
 from bayesdemand.inference.fitting.stages import FAR_BELOW
 from bayesdemand.inference.parallel import cores, one_blas_thread, resolve_seed
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.means import describe_means
 from bayesdemand.inference.results.result import Result, draws_table, warn_if_undefined, with_tests
 from bayesdemand.inference.sampling import predictive
+from bayesdemand.inference.sampling.adjustment import adjustment_of
 from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.draw_weights import DrawWeights
 from bayesdemand.inference.saving import storage
@@ -48,7 +52,7 @@ class Posterior(Result):
     diagnostics
         `min_ess`, `max_rhat` and `divergences`.
     adjust
-        ``"sandwich"`` if the draws were rescaled, else None.
+        ``"sandwich"`` if the likelihood was adjusted, else None.
     method, seed
         How the draws were made.
     thetas
@@ -64,6 +68,8 @@ class Posterior(Result):
     thetas: np.ndarray
     _statistics: xr.Dataset
     _latents: xr.Dataset
+    # Under priors on quantities or an event: the draws from which these were resampled, and which were kept.
+    _pool: xr.Dataset | None
     _settings: dict[str, Any]
     _evaluated: weakref.WeakKeyDictionary[Quantity, np.ndarray]
 
@@ -75,6 +81,7 @@ class Posterior(Result):
         diagnostics: Diagnostics,
         statistics: xr.Dataset,
         latents: xr.Dataset,
+        pool: xr.Dataset | None = None,
         **settings: Any,
     ) -> None:
         thetas.setflags(write=False)
@@ -108,31 +115,107 @@ class Posterior(Result):
             seed=settings["seed"],
             _statistics=statistics,
             _latents=latents,
+            _pool=pool,
             _settings=settings,
             _evaluated=weakref.WeakKeyDictionary(),
         )
+        if settings.get("check_priors"):
+            vars(self)["warnings"] += tuple(map(InferenceWarning, self._conflicts()))
 
-    def _with_draws(self, thetas: np.ndarray, adjust: str | None) -> Posterior:
-        make, _ = self.__reduce__()
-        return make(self.fit, thetas, adjust=adjust)
+    def _conflicts(self) -> list[str]:
+        texts, given = conflicts(self._stated), self._settings.get("given")
+        if given and given["probability"] < CONFLICT:
+            texts.append(
+                f"The data speak against given={given['name']}: {self._event_chance()}. Every draw obeys it, but the "
+                "intervals hold only if it is true. Report the posterior without it too."
+            )
+        return texts
+
+    def _event_chance(self) -> str:
+        given = self._settings["given"]
+        chance = f"{given['probability']:.3g}" if given["probability"] else f"below 1 in {given['draws']:,}"
+        return f"its probability was {chance} before it was imposed"
+
+    @property
+    def given_probability(self) -> float | None:
+        """How probable the event `given` was before it was imposed; None if there was none."""
+        return self._settings.get("given", {}).get("probability")
+
+    @cached_property
+    def _stated(self) -> list[Stated]:
+        records = self._settings.get("quantity_priors", [])
+        values = self._pool["quantity"].to_numpy() if records and self._pool else np.empty((0, 0))
+        return stated_priors(self.fit, self.thetas, records, values)
+
+    def _informed(self) -> np.ndarray:
+        """The combinations of the raw parameters that the user's priors and restriction bear on."""
+        scale = self.model.graph.stacked("scale")
+        restricted = [scale * row for row in self._settings.get("given", {}).get("slopes", [])]
+        return np.reshape([each.slope for each in self._stated] + restricted, (-1, len(scale)))
+
+    def stated_priors(self) -> pd.DataFrame:
+        """Each prior that you gave, beside the fit and the posterior of the same thing.
+
+        `conflict_p_value` is how often the prior expects an estimate as far out as the fit's.
+        """
+        return stated_table(self._stated)
+
+    def prior_sensitivity(self, quantity: Quantity | None = None) -> pd.DataFrame:
+        """How much a quantity, by default the coefficients, rests on the priors, by power scaling.
+
+        The priors that you gave are raised to a power near one, or the default ones if you gave none; then the
+        likelihood is. Nothing is sampled again. A power does not move a bound, so bounds and `given` do not show.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `prior` and `likelihood` are distances per doubling of the power, and matter from 0.05. `mean_shift` is
+            the change in the mean, in posterior standard deviations, per doubling of the priors' power.
+
+        References
+        ----------
+        Kallioinen, Paananen, Bürkner and Vehtari (2024).
+        """
+        quantity = self.model.coefficients() if quantity is None else quantity
+        return sensitivity.power_scaling(self._evaluate(quantity), quantity.index, *self._log_densities)
+
+    @cached_property
+    def _log_densities(self) -> tuple[np.ndarray, np.ndarray]:
+        graph = self.model.graph
+        thetas = self.thetas.reshape(-1, graph.size)
+        working = adjustment_of(self.fit)(thetas) if self.adjust and not self._projected else thetas
+        return sensitivity.log_prior(graph, thetas, self._stated), sensitivity.log_likelihood(graph, working)
+
+    @property
+    def _projected(self) -> bool:
+        return any(stage.constraints and stage.constraints.projected for stage in self.model.graph.stages)
+
+    @cached_property
+    def _proposals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The draws that row weights were made for, and where among them this posterior's draws are."""
+        if self._pool is not None:
+            return storage.parameters_from(self.model.graph, self._pool), self._pool["kept"].to_numpy()
+        thetas = self.thetas.reshape(-1, self.model.graph.size)
+        return thetas, np.arange(len(thetas))
 
     def __reduce__(self) -> tuple[Any, ...]:
         make = partial(Posterior, diagnostics=self.diagnostics, statistics=self._statistics, latents=self._latents)
-        return partial(make, **self._settings), (self.fit, self.thetas)
+        return partial(make, pool=self._pool, **self._settings), (self.fit, self.thetas)
 
     @cached_property
     def _weights(self) -> DrawWeights:
         graph = self.model.graph
         coupled = self.adjust == "sandwich" and graph.rows.clusters is not None
-        return DrawWeights(self.fit, self.thetas.reshape(-1, graph.size), coupled)
+        return DrawWeights(self.fit, self._proposals[0], coupled)
 
     def _evaluate(self, quantity: Quantity) -> np.ndarray:
         """The quantity on every draw: (draws, entries). Averages use each draw's own Dirichlet weights."""
         graph, expression = self.model.graph, self._accept(quantity)
         if quantity not in self._evaluated:
-            thetas = self.thetas.reshape(-1, graph.size)
-            predictive.check_cells(len(thetas), len(quantity), quantity.name)
-            evaluate, values = graph.function([expression]), np.empty((len(thetas), len(quantity)))
+            thetas, kept = self._proposals
+            predictive.check_cells(len(kept), len(quantity), quantity.name)
+            place = {draw: k for k, draw in enumerate(dict.fromkeys(kept.tolist()))}
+            evaluate, values = graph.function([expression]), np.empty((len(place), len(quantity)))
             averaged = graph.rows.weight in variables_between([block.raw for block in graph.blocks], [expression])
             weights = self._weights if averaged else None
 
@@ -140,11 +223,15 @@ class Posterior(Result):
                 # Seeded by position, so that all quantities see the same weights in a draw.
                 rng = np.random.default_rng([self.seed, 1, start])
                 for draw in range(start, min(start + _CHUNK, len(thetas))):
-                    values[draw] = evaluate(thetas[draw], weights(draw, rng) if weights else None)[0]
+                    own = weights(draw, rng) if weights else None
+                    if draw in place:
+                        values[place[draw]] = evaluate(thetas[draw], own)[0]
 
             workers = cores() if averaged and graph.rows.size > _ROWS_WORTH_THREADS else 1
             with one_blas_thread(), ThreadPoolExecutor(workers) as threads:
                 list(threads.map(fill, range(0, len(thetas), _CHUNK)))
+            if len(place) < len(kept):
+                values = values[[place[draw] for draw in kept]]
             values.setflags(write=False)
             self._evaluated[quantity] = values
         warn_if_undefined(quantity, self._evaluated[quantity])
@@ -240,19 +327,28 @@ class Posterior(Result):
 
     def facts(self) -> dict[str, str]:
         chains, draws = self.thetas.shape[:2]
-        method = "NUTS" if self.method == "nuts" else "Laplace approximation"
+        method = {"nuts": "NUTS", "laplace": "Laplace approximation", "pymc": "One of PyMC's"}[self.method]
         reasons = ", ".join(self.model.graph.working_reasons())
-        if self.adjust:
+        if self._settings.get("adjustment"):
+            adjustment = self._settings["adjustment"]
+        elif self.adjust:
             adjustment = "draws rescaled to the sandwich covariance" + (f" ({reasons})" if reasons else "")
         else:
             adjustment = f"none, although this is a working likelihood ({reasons})" if reasons else "none"
-        if any(stage.constraints and stage.constraints.projected for stage in self.model.graph.stages):
+        if self._projected:
             projected = "draws centred on the constrained mode and projected onto the constraints"
             adjustment = f"{projected}; rescaling: {adjustment}" if reasons or self.adjust else projected
+        count, given = len(self._settings.get("quantity_priors", [])), self._settings.get("given")
+        stated = {
+            "Priors on quantities": "; ".join(f"{each.name} ~ {each.density.prior}" for each in self._stated[:count]),
+            "Given": f"{given['name']}; {self._event_chance()}" if given else "",
+            "Added in PyMC": listing(self._settings.get("additions", [])),
+        }
         return {
             "Sampler": f"{method}, {chains} chains of {draws:,} draws, seed {self.seed}",
             "Diagnostics": str(self.diagnostics),
             "Adjustment": adjustment,
+            **{name: text for name, text in stated.items() if text},
             **describe_means(self.fit._means),
         }
 
@@ -267,5 +363,6 @@ class Posterior(Result):
             "diagnostics": asdict(self.diagnostics),
             "latents": list(self._latents.data_vars),
         }
+        groups |= {} if self._pool is None else {"pool": self._pool}
         parameters = storage.parameters_dataset(self.model.graph, self.thetas, ("chain", "draw"))
         return settings, {**groups, **self._groups, "parameters": parameters}

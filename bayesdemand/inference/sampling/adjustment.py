@@ -1,12 +1,110 @@
-"""Give draws from a working likelihood the spread that the sandwich covariance calls for."""
+"""Give a working likelihood the curvature that the sandwich covariance calls for (Chandler and Bate 2007)."""
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass
 
-from bayesdemand.inference.fitting.optimise import matrix_power
+import numpy as np
+import scipy.special
+
+from bayesdemand.graph import Graph
+from bayesdemand.graph.graph import per_graph
+from bayesdemand.graph.parameters import positions_of
+from bayesdemand.inference.fitting.optimise import matrix_power, positive_inverse
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.sampling.mode import JointPosterior, approximation
+
+# The chance, at most, of adjusting a true likelihood.
+_FALSE_ALARMS = 0.02
+# A variance that is less than this part of the curvature's is one that the sandwich cannot estimate.
+_SINGULAR = 1e-8
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """The adjusted log-likelihood at theta is the working one at ``centre + matrix @ (theta - centre)``.
+
+    Attributes
+    ----------
+    information
+        Its curvature at the centre, which is its top.
+    unestimated
+        The number of directions in which the sandwich is singular, and the working curvature stands.
+    """
+
+    centre: np.ndarray
+    matrix: np.ndarray
+    information: np.ndarray
+    unestimated: int
+
+    def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        return self.centre + (thetas - self.centre) @ self.matrix.T
+
+
+@per_graph
+def _weakly_informed(graph: Graph, *, start: np.ndarray) -> tuple[JointPosterior, np.ndarray, np.ndarray]:
+    """The posterior under the default priors, which keep the curvature regular and barely move the top."""
+    if np.array_equal(graph.stacked("prior_sd"), graph.stacked("default_sd")):
+        return approximation(graph, start=start)
+    joint = JointPosterior(graph, defaults=True)
+    return joint, *joint.approximate(start)
+
+
+def disagreement(fit: Fit) -> str:
+    """Where the scores vary more or less than the curvature implies, beyond noise; empty if nowhere.
+
+    This is White's (1982) information matrix test, on each parameter's variance.
+    """
+    graph = fit.model.graph
+    joint, mode, root = _weakly_informed(graph, start=fit.theta)
+    covariance = root @ root.T
+    implied = np.diag(covariance) - covariance**2 @ graph.stacked("default_sd") ** -2.0
+    tested = np.flatnonzero(implied > 0.5 * np.diag(covariance))
+    scores = joint.scores(mode)
+    scores = scores[scores.any(axis=1)]
+    if len(scores) < 10 or not len(tested):
+        return ""
+    terms = np.square(scores @ covariance[:, tested]) / implied[tested]
+    ratios = terms.sum(axis=0)
+    # Heavy tails inflate the noise as fast as the ratio, and would hide themselves. Capping them only lowers it.
+    capped = np.minimum(terms, np.partition(terms, -5, axis=0)[-5])
+    with np.errstate(all="ignore"):
+        wider = np.log(capped.sum(axis=0)) * capped.sum(axis=0) / np.linalg.norm(capped, axis=0)
+        narrower = (1 - ratios) * ratios / np.linalg.norm(terms, axis=0)
+    evidence = np.nan_to_num(np.fmax(wider, narrower))
+    beyond = evidence > -scipy.special.ndtri(_FALSE_ALARMS / 2 / len(tested))
+    if not beyond.any():
+        return ""
+    worst = np.flatnonzero(beyond)[np.abs(np.log(ratios[beyond])).argmax()]
+    name = graph.parameter_names()[tested[worst]]
+    return f"the robust error of {name!r} is {np.sqrt(ratios[worst]):.2f} times what the likelihood implies"
+
+
+def widening(graph: Graph) -> float:
+    """The factor on the errors that gives a normal 95% interval the width of Student's, with few clusters."""
+    return float(scipy.special.stdtrit(min(graph.rows.df, 1e9), 0.975) / scipy.special.ndtri(0.975))
+
+
+def adjustment_of(fit: Fit) -> Adjustment:
+    """The adjustment that moves each point least, in units of the curvature."""
+    graph = fit.model.graph
+    joint, mode, root = _weakly_informed(graph, start=fit.theta)
+    covariance, prior = root @ root.T, graph.stacked("default_sd") ** -2.0
+    information = positive_inverse(covariance)[0]
+    centre = mode + covariance @ (joint(mode)[1] + prior * (mode - graph.stacked("default_mean")))
+
+    staged = np.unique(positions_of([block for stage in graph.stages for block in stage.blocks]))
+    own = np.ix_(staged, staged)
+    whiten, colour = matrix_power(information[own], 0.5), matrix_power(information[own], -0.5)
+    ratios, axes = np.linalg.eigh(whiten @ fit.equations.covariance()[own] @ whiten)
+    known = ratios > _SINGULAR
+    sandwich = axes * np.where(known, ratios, 1.0) * widening(graph) ** 2 @ axes.T
+    wanted = np.linalg.inv(sandwich) + (colour * prior[staged]) @ colour
+    change = colour @ matrix_power((wanted + wanted.T) / 2, 0.5) @ whiten - np.eye(len(staged))
+    # A parameter that no stage fits has no sandwich. It keeps its spread, and its pull on the others.
+    matrix = np.eye(graph.size)
+    matrix[staged] += change @ colour @ colour @ information[staged]
+    return Adjustment(centre, matrix, matrix.T @ (information - np.diag(prior)) @ matrix, int((~known).sum()))
 
 
 def _stretch(root: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -14,33 +112,8 @@ def _stretch(root: np.ndarray, target: np.ndarray) -> np.ndarray:
     return root @ matrix_power((target + target.T) / 2, 0.5) @ np.linalg.inv(root)
 
 
-def rescaled(fit: Fit, thetas: np.ndarray) -> np.ndarray:
-    """Raw draws, moved to the posterior of a likelihood whose covariance is the sandwich V.
-
-    With P the priors' precision, the covariance becomes ``inv(inv(V) + P)``. Under weak priors that is V and
-    the centre stays. An informative prior is weighed against V, not against the working likelihood, so it
-    moves the centre as far as it narrows the spread.
-    """
-    graph = fit.model.graph
-    joint, mode, root = approximation(graph, start=fit.theta)
-    flat, identity, unroot = thetas.reshape(-1, len(root)), np.eye(len(root)), np.linalg.inv(root)
-    centre = flat.mean(axis=0)
-    whitened = (flat - centre) @ unroot.T
-    # Too few draws cannot estimate their own covariance; the curvature says that it is the identity.
-    if len(flat) > 4 * len(root):
-        whitened = whitened @ matrix_power(np.atleast_2d(np.cov(whitened.T)), -0.5)
-    sandwich, prior = unroot @ fit.equations.covariance() @ unroot.T, root.T @ joint.prior_information(mode) @ root
-    target = np.linalg.solve(identity + sandwich @ prior, sandwich)
-
-    # Undo the prior's pull on the working likelihood, then apply it against the sandwich.
-    pull = root.T @ ((graph.stacked("prior_mean") - mode) / graph.stacked("prior_sd") ** 2)
-    unpulled = -matrix_power(identity - prior, -1.0, floor=1e-3) @ pull
-    shift = unpulled + target @ (pull - prior @ unpulled)
-    return (centre + root @ shift + whitened @ (_stretch(root, target) @ root).T).reshape(thetas.shape)
-
-
 def rescaled_deviations(fit: Fit, joint: JointPosterior, deviations: np.ndarray) -> np.ndarray:
-    """The same for constrained stages, whose draws are centred elsewhere. Other parameters keep their spread."""
+    """Stretch draws of constrained stages, which are centred elsewhere, to the sandwich. Others keep their spread."""
     graph, equations = fit.model.graph, fit.equations
     whole, deviations = joint.unpenalised_information(fit.theta), deviations.copy()
     for stage in (stage for stage in equations.stages if stage.constraints is not None):

@@ -43,12 +43,13 @@ def _cut_off(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.nda
 class JointPosterior:
     """The log posterior of the raw parameters, up to a constant. `exact` leaves out the sampler's aids.
 
-    Those are the penalties, such as soft walls, and any tempering of the likelihoods.
+    Those are the penalties, such as soft walls, and any tempering of the likelihoods. `defaults` leaves out the
+    user's normal priors. Priors of other shapes are never in it.
     """
 
-    def __init__(self, graph: Graph, exact: bool = False) -> None:
+    def __init__(self, graph: Graph, exact: bool = False, defaults: bool = False) -> None:
         self.graph, self._all = graph, np.ones(graph.size, dtype=bool)
-        self._mean, self._sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
+        self._mean, self._sd = (graph.stacked(f"{'default' if defaults else 'prior'}_{x}") for x in ("mean", "sd"))
         self._penalties = [Derivatives.of(graph, terms, weighted=False) for terms in graph.penalties if not exact]
         self._likelihoods = [
             Derivatives.of(graph, part.pointwise if exact else part.terms, part.subset) for part in graph.likelihoods
@@ -65,6 +66,13 @@ class JointPosterior:
             part, slope = objective(theta)
             value, gradient = value + part, gradient + slope
         return value, gradient
+
+    def scores(self, theta: np.ndarray) -> np.ndarray:
+        """Each row's gradient of its log-likelihood: (rows, parameters)."""
+        scores = np.zeros((self.graph.rows.size, self.graph.size), order="F")
+        for part in self._likelihoods:
+            scores[:, part.moves] += part.scores(theta, self.graph.rows.weights, part.moves)
+        return scores
 
     def _curvature(self, parts: list[Derivatives], theta: np.ndarray) -> np.ndarray:
         return -np.add.reduce([part.hessian(theta, self.graph.rows.weights, self._all) for part in parts])

@@ -22,6 +22,7 @@ from bayesdemand.graph.graph import per_graph
 from bayesdemand.graph.structure import lift, substitute
 from bayesdemand.inference.interrupt import check_interrupt
 from bayesdemand.inference.parallel import cores, progress_bar, run_tasks
+from bayesdemand.inference.sampling.target import LogDensity, Target, Whitened
 
 _STATISTICS = ("diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp")
 
@@ -45,7 +46,7 @@ def split_latents(graph: Graph, flat: Any) -> dict[Any, Any]:
 
 
 @per_graph
-def _log_density(graph: Graph) -> Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]:
+def _log_density(graph: Graph) -> LogDensity:
     """The PyMC model's log density and its gradients by the parameters and the latents, compiled."""
     model, theta, latents = graph.pymc, pt.dvector("theta"), pt.dvector("latents")
     parts = {block.raw: theta[block.span] for block in graph.blocks} | split_latents(graph, latents)
@@ -88,8 +89,7 @@ def _wait_for(sampler: Any) -> Any:
 
 def _chain(
     model: Estimable,
-    mode: np.ndarray,
-    root: np.ndarray,
+    target: Target,
     settings: SamplerDefaults,
     seed: np.ndarray,
     keep_latents: bool,
@@ -98,22 +98,14 @@ def _chain(
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    graph, size = model.graph, len(mode)
-    density, length = _log_density(graph), size + sum(graph.latents.values())
+    graph, size = model.graph, model.graph.size
+    whitened, length = Whitened(graph, target, _log_density(graph)), size + sum(graph.latents.values())
     kept = length if keep_latents else size
-
-    def whitened(point: np.ndarray) -> tuple[float, np.ndarray]:
-        try:
-            value, by_theta, by_latents = density(mode + root @ point[:size], point[size:].copy())
-        except (ZeroDivisionError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(length)
-        with np.errstate(all="ignore"):
-            return float(value), np.concatenate([by_theta @ root, by_latents])
 
     def expand(point: np.ndarray) -> dict[str, np.ndarray]:
         if each_draw is not None:
             each_draw()
-        return {"point": np.concatenate([mode + root @ point[:size], point[size:kept]])}
+        return {"point": np.concatenate([whitened.theta(point), point[size:kept]])}
 
     def start(attempt: int) -> np.ndarray:
         # Apart, so that R-hat means something, but not behind a wall or outside the support.
@@ -158,8 +150,7 @@ def _chain(
 
 def run_chains(
     model: Estimable,
-    mode: np.ndarray,
-    root: np.ndarray,
+    target: Target,
     settings: SamplerDefaults,
     seed: int,
     keep_latents: bool,
@@ -171,16 +162,14 @@ def run_chains(
     steps = settings.draws + settings.tune
     with progress_bar("Sampling", settings.chains * steps, progress) as advance:
         if executor is not None:
-            tasks: list[Any] = [
-                (model._for_workers(), mode, root, settings, each, keep_latents, None) for each in seeds
-            ]
+            tasks: list[Any] = [(model._for_workers(), target, settings, each, keep_latents, None) for each in seeds]
             results = run_tasks(_chain, tasks, executor, lambda task: advance(steps))
         else:
             _log_density(model.graph)
-            tasks = [(model, mode, root, settings, each, keep_latents, lambda: advance(1)) for each in seeds]
+            tasks = [(model, target, settings, each, keep_latents, lambda: advance(1)) for each in seeds]
             with ThreadPoolExecutor(min(cores(), settings.chains)) as threads:
                 results = run_tasks(_chain, tasks, threads)
     points = np.stack([points for points, _ in results])
     statistics = xr.concat([each for _, each in results], "chain").assign_coords(chain=range(settings.chains))
     statistics = statistics.rename({"depth": "tree_depth", "logp": "lp"})
-    return Chains(points[..., : len(mode)], points[..., len(mode) :], statistics)
+    return Chains(points[..., : model.graph.size], points[..., model.graph.size :], statistics)

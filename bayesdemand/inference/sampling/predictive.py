@@ -53,6 +53,8 @@ def prior_predictive(graph: Graph, draws: int, seed: int) -> xr.DataTree:
         )
     rng = np.random.default_rng(seed)
     thetas = rng.normal(graph.stacked("prior_mean"), graph.stacked("prior_sd"), (draws, graph.size))
+    for k, density in graph.densities().items():
+        thetas[:, k] = (density.quantiles(rng.random(draws)) - graph.stacked("loc")[k]) / graph.stacked("scale")[k]
     return xr.DataTree.from_dict({"prior_predictive": simulate(graph, thetas, rng), "observed_data": observed(graph)})
 
 

@@ -1,4 +1,4 @@
-"""From a model to its posterior: whiten, draw, diagnose and adjust."""
+"""From a model to its posterior: adjust, whiten, draw and diagnose."""
 
 from __future__ import annotations
 
@@ -12,54 +12,33 @@ import xarray as xr
 
 from bayesdemand import limits
 from bayesdemand.errors import DataError, DataWarning, check_count, check_number, check_option, warn
-from bayesdemand.graph import Graph
-from bayesdemand.graph.compat import chain_statistics, smooth_importance_weights
+from bayesdemand.graph import Graph, Quantity
+from bayesdemand.graph.compat import smooth_importance_weights
 from bayesdemand.graph.contract import Estimable, SamplerDefaults
 from bayesdemand.graph.program import evaluator
 from bayesdemand.graph.structure import substitute
-from bayesdemand.inference.parallel import one_blas_thread, resolve_seed
-from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.evidence.resampling import conditioned
+from bayesdemand.inference.parallel import resolve_seed
 from bayesdemand.inference.results.posterior import Posterior
-from bayesdemand.inference.sampling.adjustment import rescaled
 from bayesdemand.inference.sampling.diagnostics import Diagnostics
-from bayesdemand.inference.sampling.mode import JointPosterior, approximation, joint_constraints
+from bayesdemand.inference.sampling.mode import joint_constraints
 from bayesdemand.inference.sampling.nuts import Chains, run_chains, split_latents
+from bayesdemand.inference.sampling.plan import Plan, announced
 from bayesdemand.inference.sampling.predictive import check_cells
-from bayesdemand.inference.sampling.projection import within_constraints
+from bayesdemand.inference.sampling.target import Target
 
 _IMPORTANCE_DRAWS = 1000
-_FAR_FROM_THE_FIT = 2.0
 
 
-def _feedback(fit: Fit, thetas: np.ndarray) -> str:
-    """A warning's text if the joint model has pulled the posterior far from a fit made in steps."""
-    graph, equations = fit.model.graph, fit.equations
-    searched = [stage for stage in equations.stages if stage.solution is None]
-    in_steps = any(other in searched for stage in searched for other in equations.earlier(stage))
-    if not in_steps or graph.penalties or graph.stacked("overridden").any():
-        return ""
-    errors = np.sqrt(np.diag(equations.covariance(searched)))
-    gaps = np.abs(thetas.mean(axis=(0, 1)) - fit.theta) / np.where(errors > 0, errors, np.inf)
-    if gaps.max() <= _FAR_FROM_THE_FIT:
-        return ""
-    return (
-        f"The posterior mean of {graph.parameter_names()[gaps.argmax()]!r} is {gaps.max():.1f} standard errors from "
-        "the fit. In the joint model later stages pull on earlier ones, which suggests a wrong likelihood or "
-        "invalid instruments. Check your quantities with bd.compare; where they differ, report the fit."
-    )
-
-
-def _laplace(
-    joint: JointPosterior, mode: np.ndarray, root: np.ndarray, settings: SamplerDefaults, seed: int
-) -> tuple[Chains, Diagnostics]:
-    graph = joint.graph
-    normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, len(mode)))
-    thetas = mode + normals @ root.T
+def _laplace(graph: Graph, target: Target, settings: SamplerDefaults, seed: int) -> tuple[Chains, Diagnostics]:
+    normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, graph.size))
+    thetas = target.mean + normals @ target.root.T
     totals = [graph.summed(part) for part in graph.likelihoods]
     density = graph.function([*totals, *(terms.sum() for terms in graph.penalties)])
     checked = thetas[:_IMPORTANCE_DRAWS]
     prior = -0.5 * np.sum(((checked - graph.stacked("prior_mean")) / graph.stacked("prior_sd")) ** 2, axis=1)
-    ratios = prior + [sum(density(theta)) for theta in checked] + 0.5 * np.sum(normals[: len(checked)] ** 2, axis=1)
+    ratios = prior + [sum(density(theta)) for theta in target.working(checked)]
+    ratios += 0.5 * np.sum(normals[: len(checked)] ** 2, axis=1)
     weights, shape = smooth_importance_weights(np.where(np.isfinite(ratios), ratios, np.nanmax(ratios) - 700))
     efficiency = 1 / np.sum(weights**2) / len(checked)
     chains = Chains(thetas.reshape(settings.chains, settings.draws, -1), np.empty(0), xr.Dataset())
@@ -105,11 +84,19 @@ def sample(
     latents: bool,
     executor: Executor | None,
     progress: bool,
+    quantity_priors: Any = None,
+    given: Quantity | None = None,
 ) -> Posterior:
     """See `bayesdemand.families.base.Model.sample`."""
     graph, seed = model.graph, resolve_seed(seed)
     check_option("adjust", adjust, ["auto", "sandwich", None])
     check_option("method", method, ["nuts", "laplace"])
+    informed = given is not None or quantity_priors not in (None, [], ())
+    if method == "laplace" and (informed or graph.densities()):
+        raise DataError(
+            "method='laplace' is a normal approximation, which cannot honour bd.Prior, quantity_priors= or given=. "
+            "Use the default sampler."
+        )
     hard, soft = (joint_constraints(graph, projected) for projected in (False, True))
     if (hard or soft) and method == "laplace" or hard and adjust == "sandwich":
         chosen_way = "method='laplace'" if method == "laplace" else "adjust='sandwich'"
@@ -127,35 +114,19 @@ def sample(
             size = f"The pointwise log-likelihood will take {gigabytes:.1f} GB, in memory and in a saved result."
             warn(DataWarning(f"{size} Fewer draws make it smaller."))
 
-    fit = Fit(model)
-    joint, mode, root = approximation(graph, start=fit.theta)
-    if method == "laplace":
-        chains, diagnostics = _laplace(joint, mode, root, settings, seed)
-    else:
-        chains = run_chains(model, mode, root, settings, seed, latents, executor, progress)
-        bulk, tail, rhat = chain_statistics(chains.thetas)
-        diverging = int(chains.statistics["diverging"].sum())
-        diagnostics = Diagnostics(float(np.minimum(bulk, tail).min()), float(rhat.max()), diverging)
+    plan = Plan(model, adjust)
+    kept: dict[str, Any] = {}
 
-    adjusted = adjust == "sandwich" or adjust == "auto" and bool(graph.working_reasons()) and not hard
-    if soft:
-        with one_blas_thread():
-            thetas = within_constraints(fit, chains.thetas, soft, adjusted)
+    def run(target: Target, draws: int) -> Chains:
+        check_cells(settings.chains * draws, graph.size + latents * sum(graph.latents.values()), "The posterior")
+        return run_chains(model, target, replace(settings, draws=draws), seed, latents, executor, progress)
+
+    if method == "laplace":
+        chains, kept["diagnostics"] = _laplace(graph, plan.target, settings, seed)
+    elif informed:
+        chains, kept = conditioned(plan, run, settings.draws, seed, quantity_priors, given)
     else:
-        thetas = rescaled(fit, chains.thetas) if adjusted else chains.thetas
-    posterior = Posterior(
-        fit,
-        thetas,
-        seed=seed,
-        method=method,
-        adjust="sandwich" if adjusted else None,
-        diagnostics=diagnostics,
-        statistics=chains.statistics,
-        latents=_recorded(graph, chains) if latents else xr.Dataset(),
-        log_likelihood=log_likelihood,
-        feedback=_feedback(fit, chains.thetas),
-        warn_unadjusted=adjust == "auto",
-    )
-    for warning in posterior.warnings[len(model.cautions) :]:
-        warn(warning)
-    return posterior
+        chains = run(plan.target, settings.draws)
+    if latents:
+        kept["latents"] = _recorded(graph, replace(chains, thetas=plan.target.working(chains.thetas)))
+    return announced(plan.posterior(chains, seed, method=method, log_likelihood=log_likelihood, **kept))

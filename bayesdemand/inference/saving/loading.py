@@ -65,6 +65,7 @@ def _restore(tree: xr.DataTree, rebuild: Rebuild) -> Result:
         diagnostics=Diagnostics(**settings["diagnostics"]),
         statistics=groups.get("sample_stats", xr.Dataset()),
         latents=groups["posterior"][settings["latents"]],
+        pool=groups.get("pool"),
         **settings["posterior"],
     )
 

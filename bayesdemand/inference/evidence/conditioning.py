@@ -1,0 +1,147 @@
+"""Priors on quantities, and conditioning on an event.
+
+A quantity may be dear, may have no gradient, and depends on each draw's own row weights. So the sampler only follows
+a smooth guide, made from the quantity's tangent. Its draws are then weighted by the exact prior over that guide, at
+the exact quantity, and resampled. A poor guide costs draws and brings no bias.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesdemand.errors import DataError, EstimationError
+from bayesdemand.graph import Graph, Quantity
+from bayesdemand.graph.parameters import as_density, as_prior
+from bayesdemand.graph.priors import Density
+from bayesdemand.inference.calculus.delta import linearise
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.result import varies
+from bayesdemand.inference.sampling.draw_weights import DrawWeights
+from bayesdemand.inference.sampling.target import Guide, Target, cells, landmarks_of, tilted
+
+_MOST_ROWS = 200
+_TANGENTS, _PROBES = 3, 40
+# The least blur of a guide, in posterior standard deviations. Sharper edges would shorten the sampler's steps.
+_BLUR = 0.25
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A density on each row of a quantity. Without one, each row must be positive."""
+
+    quantity: Quantity
+    density: Density | None = None
+
+    def masses(self, mean: float, sd: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Centres, widths and log masses of the cells that matter beside a normal."""
+        if self.density is None:
+            centres, widths = cells(sd * np.append(0.0, np.geomspace(1e-3, 9, 80)), mean, sd)
+            logs = np.where(centres > 0, 0.0, -np.inf)
+        else:
+            centres, widths = cells(landmarks_of(self.density), mean, sd)
+            logs = self.density(centres)
+        kept = np.isfinite(logs)
+        return centres[kept], widths[kept], logs[kept] + np.log(widths[kept])
+
+
+def beliefs_of(fit: Fit, quantity_priors: Any) -> list[Belief]:
+    """The argument ``quantity_priors=``, checked."""
+    pairs = () if quantity_priors is None else quantity_priors
+    if not isinstance(pairs, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], Quantity) for pair in pairs
+    ):
+        raise DataError("quantity_priors= is a list of pairs: [(model.elasticity(), bd.Normal(-0.8, 0.2))].")
+    for quantity, _ in pairs:
+        if not quantity.smooth:
+            raise DataError(f"{quantity.name} is an event, so it can have no prior. Pass it as given=.")
+        if len(quantity) > _MOST_ROWS:
+            raise DataError(f"{quantity.name} has over {_MOST_ROWS} rows. Select those with a prior: quantity[label].")
+        table = fit.estimate(quantity)
+        if not varies(table["estimate"], table["std_error"]).all():
+            raise DataError(
+                f"{quantity.name} is undefined at the fit, or fixed by the model, so it can have no prior. "
+                "Select its other rows with quantity[label]."
+            )
+    return [Belief(quantity, as_density(as_prior(quantity.name, prior))) for quantity, prior in pairs]
+
+
+def walls_of(fit: Fit, given: Any) -> list[Belief]:
+    """The argument ``given=``, checked, as the margins by which it holds."""
+    if given is None:
+        return []
+    if not isinstance(given, Quantity) or given.smooth:
+        raise DataError("given= takes an event, such as model.elasticity() < 0. Join several with &.")
+    given.on(fit.model.graph)
+    margins = given.margins if len(given) <= _MOST_ROWS else ()
+    return [Belief(replace(given, expression=margin, margins=())) for margin in margins]
+
+
+def _tangent(fit: Fit, belief: Belief, near: Target) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The offsets and slopes of the quantity's rows about `near`, and how far its draws scatter about them."""
+    graph, rng = fit.model.graph, np.random.default_rng(0)
+    expression = belief.quantity.on(graph)
+    slopes = np.nan_to_num(linearise(graph, expression, near.mean).jacobian)
+    probes = near.mean + rng.standard_normal((_PROBES, graph.size)) @ near.root.T
+    evaluate, weights = graph.function([expression]), DrawWeights(fit, probes, False)
+    gaps = np.ma.masked_invalid([evaluate(each, weights(k, rng))[0] - slopes @ each for k, each in enumerate(probes)])
+    return gaps.mean(axis=0).filled(np.nan), slopes, gaps.std(axis=0).filled(np.nan)
+
+
+def guided(fit: Fit, plain: Target, beliefs: Sequence[Belief]) -> Target:
+    """`plain` with a guide for each row of each belief. Each round takes the tangents where the last one ended."""
+    target = plain
+    for _ in range(_TANGENTS if beliefs else 0):
+        near, target = target, plain
+        for belief in beliefs:
+            for offset, slope, scatter in zip(*_tangent(fit, belief, near), strict=True):
+                mean, sd = offset + slope @ target.mean, float(np.linalg.norm(slope @ target.root))
+                if not (np.isfinite(mean) and sd > 1e-12 * abs(mean)):
+                    continue
+                centres, widths, logs = belief.masses(mean, np.hypot(sd, scatter))
+                blur = max(1.2 * scatter, _BLUR * tilted(centres, logs, mean, sd)[1])
+                widths = np.hypot(blur, 0.6 * widths)
+                guide = Guide(offset, slope, centres, widths, logs - np.log(widths))
+                # The moments of the tangent under the blurred density.
+                shrink = sd**2 / (sd**2 + blur**2)
+                centre, spread = tilted(centres, logs, mean, np.hypot(sd, blur))
+                after = mean + shrink * (centre - mean) - offset, np.sqrt(shrink * blur**2 + (shrink * spread) ** 2)
+                target = replace(target.moved(slope, *after), guides=(*target.guides, guide))
+    return target
+
+
+def weights_of(
+    graph: Graph,
+    target: Target,
+    thetas: np.ndarray,
+    beliefs: Sequence[Belief],
+    evaluate: Callable[[Quantity], np.ndarray],
+) -> np.ndarray:
+    """The importance weights of (chain, draw, parameter) draws from `target`."""
+    flat = thetas.reshape(-1, graph.size)
+    logs = -np.array([sum(guide(theta)[0] for guide in target.guides) for theta in flat], dtype=float)
+    for belief in beliefs:
+        assert belief.density is not None
+        values = evaluate(belief.quantity)
+        logs += belief.density(values.ravel()).reshape(values.shape).sum(axis=1)
+    return np.exp(logs - logs.max(initial=-1e300)).reshape(thetas.shape[:2])
+
+
+def efficiency(weights: np.ndarray) -> float:
+    """What a weighted draw is worth, in plain ones."""
+    return float(weights.mean() ** 2 / np.mean(weights**2)) if weights.any() else 0.0
+
+
+def resampled(weights: np.ndarray, draws: int, seed: int) -> np.ndarray:
+    """Which draws each chain keeps. They stay in order, so that repeats lower the effective sample size."""
+    if not weights.any(axis=1).all():
+        raise EstimationError(
+            "A chain found no draw that obeys given= and the bounds of quantity_priors=. They may contradict each "
+            "other or the model. Loosen them, or check them with posterior.probability on a plain posterior."
+        )
+    ticks = (np.arange(draws) + np.random.default_rng([seed, 3]).random((len(weights), 1))) / draws
+    ends = np.cumsum(weights, axis=1)
+    return np.stack([end.searchsorted(tick * end[-1], side="right") for end, tick in zip(ends, ticks, strict=True)])

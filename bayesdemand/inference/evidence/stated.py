@@ -1,0 +1,137 @@
+"""Each prior that the user stated, beside what the data say of the same thing."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from bayesdemand.graph import Quantity
+from bayesdemand.graph.parameters import Normal, as_density
+from bayesdemand.graph.priors import Density, Prior
+from bayesdemand.inference.calculus.delta import linearise
+from bayesdemand.inference.results.fit import Fit
+
+# The chance of a warning when the truth was drawn from the priors.
+CONFLICT = 0.01
+
+
+@dataclass(frozen=True)
+class Stated:
+    """One prior, on a parameter or on one row of a quantity.
+
+    Attributes
+    ----------
+    estimate, std_error
+        Those of the robust fit. NaN for a parameter that the fit does not estimate.
+    slope
+        The derivative by the raw parameters, at the fit.
+    draws
+        The value in each draw of the posterior.
+    """
+
+    name: str
+    density: Density
+    estimate: float
+    std_error: float
+    slope: np.ndarray
+    draws: np.ndarray
+
+    @property
+    def p_value(self) -> float:
+        """How often the prior expects an estimate as far out as this one (Box 1980)."""
+        truths = self.density.quantiles((np.arange(20_000) + 0.5) / 20_000)
+        below = scipy.special.ndtr((self.estimate - truths) / self.std_error).mean()
+        return float(2 * np.minimum(below, 1 - below))
+
+
+def row_names(quantity: Quantity) -> list[str]:
+    if list(quantity.index.names) == ["quantity"] and len(quantity) == 1:
+        return [quantity.name]
+    labels = (label if isinstance(label, tuple) else (label,) for label in quantity.index)
+    return [f"{quantity.name} [{', '.join(map(str, label))}]" for label in labels]
+
+
+def records_of(fit: Fit, quantity: Quantity, density: Density) -> list[dict[str, Any]]:
+    """A quantity's prior in JSON's types, since the quantity itself cannot be saved."""
+    graph, table = fit.model.graph, fit.estimate(quantity)
+    slopes = linearise(graph, quantity.on(graph), fit.theta).jacobian / graph.stacked("scale")
+    return [
+        {"name": name, "prior": dict(density.prior), "estimate": value, "std_error": error, "slope": slope.tolist()}
+        for name, value, error, slope in zip(
+            row_names(quantity), table["estimate"], table["std_error"], slopes, strict=True
+        )
+    ]
+
+
+def stated_priors(
+    fit: Fit, thetas: np.ndarray, records: Sequence[Mapping[str, Any]], values: np.ndarray
+) -> list[Stated]:
+    """The priors on quantities, whose draws are the columns of `values`, and then those on parameters."""
+    graph = fit.model.graph
+    loc, scale = graph.stacked("loc"), graph.stacked("scale")
+    found = [
+        Stated(
+            each["name"], Density(Prior(**each["prior"])), each["estimate"], each["std_error"], each["slope"] * scale, x
+        )
+        for each, x in zip(records, values.T, strict=True)
+    ]
+    if not (overridden := np.flatnonzero(graph.stacked("overridden"))).size:
+        return found
+    errors = np.sqrt(np.diag(fit.equations.covariance(fit.equations.covering(overridden))))
+    names, densities, table = graph.parameter_names(), graph.densities(), graph.priors()
+    for k in overridden.tolist():
+        density = densities.get(k) or as_density(Normal(table["mean"].iloc[k], table["sd"].iloc[k]))
+        fitted = (loc[k] + scale[k] * fit.theta[k], abs(scale[k]) * errors[k]) if errors[k] > 0 else (np.nan, np.nan)
+        slope, draws = scale * np.eye(1, graph.size, k)[0], loc[k] + scale[k] * thetas[..., k].ravel()
+        found.append(Stated(names[k], density, fitted[0], fitted[1], slope, draws))
+    return found
+
+
+def stated_table(stated: Sequence[Stated]) -> pd.DataFrame:
+    rows = [
+        (
+            f"{each.density.prior}{', in levels' * each.density.logged}",
+            *(each.estimate, each.std_error, each.draws.mean(), each.draws.std(ddof=1), each.p_value),
+        )
+        for each in stated
+    ]
+    columns = ["prior", "fit", "fit_std_error", "posterior", "posterior_sd", "conflict_p_value"]
+    return pd.DataFrame(rows, index=pd.Index([each.name for each in stated], name="on"), columns=columns)
+
+
+def conflicts(stated: Sequence[Stated]) -> list[str]:
+    """A warning's text for each prior that the data contradict."""
+    return [
+        f"The prior on {each.name!r}, {each.density.prior}, conflicts with the data, which give {each.estimate:.4g} "
+        f"with standard error {each.std_error:.3g}. The posterior is a compromise that neither supports. Check the "
+        "prior's units, then widen it or give it heavy tails with bd.Prior('StudentT', ...)."
+        for each in stated
+        if each.p_value < CONFLICT / len(stated)
+    ]
+
+
+def expected_under(
+    fit: Fit, thetas: np.ndarray, informed: np.ndarray, quantity: Quantity, table: pd.DataFrame
+) -> pd.DataFrame:
+    """The fit's `table` of a quantity, once the combinations `informed` of the parameters are as in the posterior.
+
+    A prior on those combinations leaves the distribution of all else, given them, as it was.
+    """
+    if not len(informed):
+        return table
+    graph, covariance = fit.model.graph, fit.equations.covariance()
+    sizes = np.sqrt(np.sum(informed @ covariance * informed, axis=1))
+    informed = informed[sizes > 0] / sizes[sizes > 0, None]
+    if not len(informed):
+        return table
+    before, moves = informed @ covariance @ informed.T, (thetas.reshape(-1, graph.size) - fit.theta) @ informed.T
+    slopes = linearise(graph, quantity.on(graph), fit.theta).jacobian
+    response = slopes @ covariance @ informed.T @ np.linalg.pinv(before, rcond=1e-8, hermitian=True)
+    change = np.sum(response @ (np.atleast_2d(np.cov(moves.T)) - before) * response, axis=1)
+    spread = np.sqrt(np.maximum(table["std_error"] ** 2 + change, 0.0))
+    return table.assign(estimate=table["estimate"] + response @ moves.mean(axis=0), std_error=spread)

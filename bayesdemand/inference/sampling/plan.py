@@ -1,0 +1,100 @@
+"""Whether a model's likelihood is adjusted, and how draws from any sampler become a posterior."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdemand.errors import DataError, warn
+from bayesdemand.graph.compat import chain_statistics
+from bayesdemand.graph.contract import Estimable
+from bayesdemand.inference.parallel import one_blas_thread
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.sampling.adjustment import disagreement, widening
+from bayesdemand.inference.sampling.diagnostics import Diagnostics
+from bayesdemand.inference.sampling.mode import joint_constraints
+from bayesdemand.inference.sampling.nuts import Chains
+from bayesdemand.inference.sampling.projection import within_constraints
+from bayesdemand.inference.sampling.target import Target
+
+_FAR_FROM_THE_FIT = 2.0
+
+
+def _feedback(fit: Fit, thetas: np.ndarray) -> str:
+    """A warning's text if the joint model has pulled the posterior far from a fit made in steps."""
+    graph, equations = fit.model.graph, fit.equations
+    searched = [stage for stage in equations.stages if stage.solution is None]
+    in_steps = any(other in searched for stage in searched for other in equations.earlier(stage))
+    if not in_steps or graph.penalties or graph.stacked("overridden").any():
+        return ""
+    errors = np.sqrt(np.diag(equations.covariance(searched)))
+    gaps = np.abs(thetas.mean(axis=(0, 1)) - fit.theta) / np.where(errors > 0, errors, np.inf)
+    if gaps.max() <= _FAR_FROM_THE_FIT:
+        return ""
+    return (
+        f"The posterior mean of {graph.parameter_names()[gaps.argmax()]!r} is {gaps.max():.1f} standard errors from "
+        "the fit. In the joint model later stages pull on earlier ones, which suggests a wrong likelihood or "
+        "invalid instruments. Check your quantities with bd.compare; where they differ, report the fit."
+    )
+
+
+def diagnosed(chains: Chains) -> Diagnostics:
+    bulk, tail, rhat = chain_statistics(chains.thetas)
+    diverging = int(chains.statistics["diverging"].sum()) if "diverging" in chains.statistics else 0
+    return Diagnostics(float(np.minimum(bulk, tail).min()), float(rhat.max()), diverging)
+
+
+class Plan:
+    """The `target` that a model's sampler draws from. `soft` holds any constraints that draws are projected onto."""
+
+    def __init__(self, model: Estimable, adjust: str | None = "auto") -> None:
+        graph = model.graph
+        self.fit, self._adjust = Fit(model), adjust
+        hard, self.soft = (joint_constraints(graph, projected) for projected in (False, True))
+        if self.soft and graph.densities():
+            raise DataError(
+                "This model's draws are projected onto its constraints, which would undo a prior that is not normal. "
+                "Use bd.Normal, or sample(quantity_priors=...)."
+            )
+        reasons = graph.working_reasons()
+        if adjust == "auto" and not (reasons or hard or self.soft) and (found := disagreement(self.fit)):
+            reasons = [found]
+        self.adjusted = adjust == "sandwich" or adjust == "auto" and bool(reasons) and not hard
+        self.target = Target.of(self.fit, self.adjusted and not self.soft)
+        self._how = ""
+        if self.target.adjustment is not None:
+            self._how = f"likelihood adjusted to the sandwich covariance ({', '.join(reasons) or 'as asked'})"
+            if (wider := widening(graph) - 1) > 0.005:
+                self._how += f"; {wider:.0%} wider, to match Student's t"
+            if count := self.target.adjustment.unestimated:
+                self._how += f"; unadjusted in {count} direction(s) in which the sandwich is singular"
+
+    def posterior(self, chains: Chains, seed: int, **given: Any) -> Posterior:
+        thetas = chains.thetas
+        if self.soft and "pool" not in given:
+            with one_blas_thread():
+                thetas = within_constraints(self.fit, thetas, self.soft, self.adjusted)
+        defaults = {"method": "nuts", "latents": xr.Dataset(), "log_likelihood": False}
+        return Posterior(
+            self.fit,
+            thetas,
+            seed=seed,
+            adjust="sandwich" if self.adjusted else None,
+            adjustment=self._how,
+            diagnostics=given.pop("diagnostics", None) or diagnosed(chains),
+            statistics=chains.statistics,
+            feedback=given.pop("feedback") if "feedback" in given else _feedback(self.fit, chains.thetas),
+            warn_unadjusted=self._adjust == "auto",
+            check_priors=True,
+            **{**defaults, **given},
+        )
+
+
+def announced(posterior: Posterior) -> Posterior:
+    """Issue the warnings that the model has not issued already."""
+    for warning in posterior.warnings[len(posterior.model.cautions) :]:
+        warn(warning)
+    return posterior

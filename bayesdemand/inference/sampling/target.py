@@ -1,0 +1,191 @@
+"""The density that the sampler draws from, in coordinates in which it is close to a standard normal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.special
+
+from bayesdemand.graph import Graph
+from bayesdemand.graph.priors import Density
+from bayesdemand.inference.fitting.optimise import matrix_power, positive_inverse
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.sampling.adjustment import Adjustment, adjustment_of
+from bayesdemand.inference.sampling.mode import approximation
+
+# From the parameters and the latents, to the log density and its gradients by each.
+LogDensity = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+_PROBABILITIES = scipy.special.ndtr(np.linspace(-5.5, 5.5, 161))
+
+
+def cells(landmarks: np.ndarray, mean: float, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and widths of cells that resolve a prior with these `landmarks`, a normal, and the gap between them."""
+    between = np.linspace(mean, np.median(landmarks), 120)
+    edges = np.unique(np.concatenate([landmarks, mean + sd * np.linspace(-9, 9, 145), between]))
+    return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+
+def landmarks_of(density: Density) -> np.ndarray:
+    return np.append(density.quantiles(_PROBABILITIES), [each for each in density.bounds if np.isfinite(each)])
+
+
+def tilted(centres: np.ndarray, log_mass: np.ndarray, mean: float, sd: float) -> tuple[float, float]:
+    """The mean and s.d. of a normal times the masses of cells."""
+    shares = scipy.special.softmax(log_mass - 0.5 * ((centres - mean) / sd) ** 2)
+    found = shares @ centres
+    return found, max(np.sqrt(shares @ (centres - found) ** 2), 1e-6 * sd)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A smooth factor on the density: a mixture of normals in ``offset + slope @ theta``."""
+
+    offset: float
+    slope: np.ndarray
+    centres: np.ndarray
+    widths: np.ndarray
+    log_heights: np.ndarray
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        distance = (self.offset + self.slope @ theta - self.centres) / self.widths
+        logs = self.log_heights - 0.5 * distance * distance
+        top = logs.max()
+        shares = np.exp(logs - top)
+        total = shares.sum()
+        return top + np.log(total), -(shares @ (distance / self.widths)) / total * self.slope
+
+
+@dataclass(frozen=True)
+class Target:
+    """The graph's posterior, with any adjustment of its likelihood and any guides. It travels to workers.
+
+    Attributes
+    ----------
+    mean, root
+        The centre of a normal approximation, and a root of its covariance.
+    """
+
+    mean: np.ndarray
+    root: np.ndarray
+    adjustment: Adjustment | None = None
+    guides: tuple[Guide, ...] = ()
+
+    @classmethod
+    def of(cls, fit: Fit, adjusted: bool) -> Target:
+        graph = fit.model.graph
+        mean, sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
+        if adjusted:
+            adjustment = adjustment_of(fit)
+            covariance = positive_inverse(adjustment.information + np.diag(sd**-2.0))[0]
+            centre = adjustment.centre + covariance @ ((mean - adjustment.centre) / sd**2)
+            target = cls(centre, matrix_power(covariance, 0.5), adjustment)
+        else:
+            target = cls(*approximation(graph, start=fit.theta)[1:])
+        loc, scale = graph.stacked("loc"), graph.stacked("scale")
+        for k, density in graph.densities().items():
+            now = target.mean[k], float(np.linalg.norm(target.root[k]))
+            centres, widths = cells((landmarks_of(density) - loc[k]) / scale[k], *now)
+            swap = density(loc[k] + scale[k] * centres) + 0.5 * ((centres - mean[k]) / sd[k]) ** 2
+            target = target.moved(np.eye(1, graph.size, k)[0], *tilted(centres, swap + np.log(widths), *now))
+        return target
+
+    def moved(self, slope: np.ndarray, mean: float, sd: float) -> Target:
+        """The approximation in which ``slope @ theta`` has this mean and s.d., and the rest follows it as before."""
+        direction = slope @ self.root
+        before = np.linalg.norm(direction)
+        response = self.root @ direction / before**2
+        root = self.root + (sd / before - 1) * np.outer(response, direction)
+        return replace(self, mean=self.mean + response * (mean - slope @ self.mean), root=root)
+
+    def working(self, thetas: np.ndarray) -> np.ndarray:
+        """Where the graph's own likelihood is evaluated."""
+        return thetas if self.adjustment is None else self.adjustment(thetas)
+
+
+class Whitened:
+    """A target as a function of the sampler's coordinates, which are the parameters' and then the latents'.
+
+    A bounded parameter has a coordinate to itself, which bends only near the bound. The others are whitened given
+    the bounded ones, so that the bend does not curve their correlations.
+    """
+
+    def __init__(self, graph: Graph, target: Target, density: LogDensity) -> None:
+        self._graph, self._target, self._density, self._size = graph, target, density, graph.size
+        self._loc, self._scale = graph.stacked("loc"), graph.stacked("scale")
+        self._mean, self._sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
+        bounds = {k: each.bounds for k, each in graph.densities().items() if np.isfinite(each.bounds).any()}
+        self._bounded, self._root = np.array(list(bounds), dtype=int), target.root
+        if bounds:
+            chosen, count = self._bounded, len(bounds)
+            order = [*chosen, *np.setdiff1d(np.arange(graph.size), chosen)]
+            self._root = np.empty_like(target.root)
+            self._root[order] = np.linalg.qr(target.root[order].T)[1].T
+            spreads = np.linalg.norm(target.root[chosen], axis=1)
+            self._root[:, :count] = self._root[:, :count] @ np.linalg.inv(self._root[chosen, :count]) * spreads
+            raw = np.sort((np.array(list(bounds.values())).T - self._loc[chosen]) / self._scale[chosen], axis=0)
+            self._low, self._high = (raw - target.mean[chosen]) / spreads
+        self._at, self._along = target.working(target.mean), self._root
+        if target.adjustment is not None:
+            # The graph's density has the normal priors at the working point; this quadratic takes them to theta.
+            self._along = target.adjustment.matrix @ self._root
+            there, here = self._along.T / self._sd, self._root.T / self._sd
+            self._pull = (there @ ((self._at - self._mean) / self._sd)) - here @ ((target.mean - self._mean) / self._sd)
+            self._bend = 0.5 * (there @ there.T - here @ here.T)
+
+    @cached_property
+    def _priors(self) -> list[tuple[Density, np.ndarray]]:
+        densities = self._graph.densities()
+        return [
+            (density, np.array([k for k, other in densities.items() if other == density]))
+            for density in dict.fromkeys(densities.values())
+        ]
+
+    def _inside(self, point: np.ndarray) -> np.ndarray:
+        if not len(self._bounded):
+            return point
+        free = point[: len(self._bounded)]
+        bent = free + np.logaddexp(0, self._low - free) - np.logaddexp(0, free - self._high)
+        return np.concatenate([bent, point[len(free) :]])
+
+    def theta(self, point: np.ndarray) -> np.ndarray:
+        return self._target.mean + self._root @ self._inside(point[: self._size])
+
+    def _stated(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The guides, and the priors that are not normal in place of the normal ones that the graph has for them."""
+        total, gradient = 0.0, np.zeros(self._size)
+        for density, chosen in self._priors:
+            raw, scale, sd = theta[chosen], self._scale[chosen], self._sd[chosen]
+            logs, slopes = density.with_slope(self._loc[chosen] + scale * raw)
+            standard = (raw - self._mean[chosen]) / sd
+            total += logs.sum() + 0.5 * standard @ standard
+            gradient[chosen] = slopes * scale + standard / sd
+        for guide in self._target.guides:
+            value, slope = guide(theta)
+            total, gradient = total + value, gradient + slope
+        return total, gradient
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        with np.errstate(all="ignore"):
+            inside = self._inside(point[: self._size])
+            try:
+                value, gradient, by_latents = self._density(self._at + self._along @ inside, point[self._size :].copy())
+            except (ZeroDivisionError, np.linalg.LinAlgError):
+                return -np.inf, np.zeros(len(point))
+            value, gradient = float(value), gradient @ self._along
+            if self._target.adjustment is not None:
+                bent = self._bend @ inside
+                half = self._pull + bent
+                value += half @ inside
+                gradient += half + bent
+            if self._priors or self._target.guides:
+                stated, slope = self._stated(self._target.mean + self._root @ inside)
+                value, gradient = value + stated, gradient + slope @ self._root
+            if count := len(self._bounded):
+                below, above = self._low - point[:count], point[:count] - self._high
+                value -= (np.logaddexp(0, below) + np.logaddexp(0, above)).sum()
+                under, over = scipy.special.expit(below), scipy.special.expit(above)
+                gradient[:count] = gradient[:count] * (1 - under - over) + under - over
+            return float(value), np.concatenate([gradient, by_latents])
