@@ -297,3 +297,16 @@ def test_berkson(columns, options, pattern, mended_columns, mended_options):
     with advice(pattern):
         price_elasticity(DRIVERS.assign(**columns), **options)
     assert near(price_elasticity(DRIVERS.assign(**mended_columns), **mended_options), -0.8)
+
+
+@pytest.mark.slow
+def test_a_scale_that_nearly_vanishes():
+    frame = bd.AIDS.simulate(1000, goods=3, demographics=1, seed=1)
+    frame[GOODS] = frame[GOODS].add(np.outer(frame.index < 5, [0.1, -0.05, -0.05]))
+    options = {**SYSTEM, "demographics": ["z1", "rare"], "alpha0": 3, "search": "none"}
+    frame["rare"] = 1.0 * (frame.index < 5)
+    with advice("Ray's scale.*demographic_form='translate'"):
+        betas(bd.AIDS(frame, **options, demographic_form="scale"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "In effect")
+        assert near(betas(bd.AIDS(frame, **options, demographic_form="translate")), Truth.of(3, 1).beta)

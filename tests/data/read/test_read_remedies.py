@@ -63,3 +63,10 @@ def test_a_code_for_no_answer_that_is_a_value_elsewhere(tmp_path):
     with pytest.warns(bd.DataWarning, match="would blank them in 'cents' too.*column by column"):
         found = bd.read_table(tmp_path / "a.dta").replace({"income": {99: None}})
     assert found.count().to_dict() == {"income": 2, "cents": 3}
+
+
+def test_a_row_that_may_be_a_total(read):
+    rows = "a,b\n1,2\n3,4\n5,6\n7,8\n9,10\n"
+    with pytest.warns(bd.DataWarning, match="line 7.*Delete it if it is one"):
+        read(rows + "25,30\n")
+    assert read(rows).sum().tolist() == [25, 30]
