@@ -302,11 +302,9 @@ def test_berkson(columns, options, pattern, mended_columns, mended_options):
 @pytest.mark.slow
 def test_a_scale_that_nearly_vanishes():
     frame = bd.AIDS.simulate(1000, goods=3, demographics=1, seed=1)
-    frame[GOODS] = frame[GOODS].add(np.outer(frame.index < 5, [0.1, -0.05, -0.05]))
     options = {**SYSTEM, "demographics": ["z1", "rare"], "alpha0": 3, "search": "none"}
-    frame["rare"] = 1.0 * (frame.index < 5)
+    frame["rare"] = 1.0 * (frame.index < 100)
+    frame["expenditure"] *= np.where(frame.rare, 0.01, 1)
     with advice("Ray's scale.*demographic_form='translate'"):
         betas(bd.AIDS(frame, **options, demographic_form="scale"))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "In effect")
-        assert near(betas(bd.AIDS(frame, **options, demographic_form="translate")), Truth.of(3, 1).beta)
+    assert near(betas(bd.AIDS(frame, **options, demographic_form="translate")), Truth.of(3, 1).beta)
