@@ -27,6 +27,8 @@ _HOMES = {
     "Posterior": "inference.results.posterior",
     "compare": "inference.results.compare",
     "difference": "inference.results.compare",
+    "lr_test": "inference.results.criteria",
+    "table": "report.models",
     "load": "saved",
     "read_table": "data.read",
     "Survey": "data.survey",

@@ -200,13 +200,30 @@ class Design(Columns):
     """The right-hand side of a formula on the estimation sample. Centres and knots respect its `weights`.
 
     Every method returns columns in the units of `matrix`.
+
+    Attributes
+    ----------
+    offset
+        The sum of the ``offset()`` terms, which have no column. They are refused unless `offsets` is true.
     """
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None = None) -> None:
+    def __init__(
+        self, formula: Formula, frame: pd.DataFrame, weights: np.ndarray | None = None, *, offsets: bool = False
+    ) -> None:
         if problem := formula.idle_algebra():
             refuse_if_new(DataError(problem))
+        terms, fixed = formula.split_offsets()
+        if fixed is not None and not (offsets and terms):
+            raise DataError(
+                f"{formula.text!r} cannot have an offset(), which is for the outcome's formula in TwoPart and "
+                "ResidualInclusion, beside other terms. Enter it as an ordinary term."
+            )
+        self.offset = None if fixed is None else Offset(fixed, frame)
+        self._build(formula, terms, frame, weights)
+
+    def _build(self, formula: Formula, terms: Sequence[Term], frame: pd.DataFrame, weights: np.ndarray | None) -> None:
         self.formula, self._states = formula, dict[str, Any]()
-        matrix, self._spec = _materialise(formula, _spec(formula.rhs), frame, self._states, weights)
+        matrix, self._spec = _materialise(formula, _spec(terms), frame, self._states, weights)
         self.terms = [str(name) for name in self._spec.column_names]
         self.matrix = np.require(matrix, requirements=["F", "W"])
         self.centre, self.scale = standardise(self.matrix, self.terms)
@@ -299,3 +316,26 @@ class Design(Columns):
             step[rows] /= 16
         where = rows_text(frame, np.isin(np.arange(len(frame)), rows))
         raise DataError(f"The formula has no finite derivative by {column!r} in {where}. Use a finite change.")
+
+
+class Offset:
+    """Terms whose coefficients are one. Each method gives one number per row."""
+
+    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+        for column in formula.regressors.columns:
+            finite_numbers(frame, column)
+        self._design = design = object.__new__(Design)
+        design._build(formula, formula.rhs, frame, None)
+        if design.terms != [term.factors[0].expr for term in formula.rhs]:
+            raise DataError(f"An offset() is one number for each row, not the columns {listing(design.terms)}.")
+        self.sample = self.at(frame)
+
+    def at(self, frame: pd.DataFrame) -> np.ndarray:
+        return self._design.at(frame) @ self._design.scale
+
+    def moved(self, frame: pd.DataFrame, column: str, values: np.ndarray) -> np.ndarray:
+        """The part that uses `column`, with that set to `values`."""
+        return self._design.moved(frame, column, values) @ self._design.scale[self._design.positions(column)]
+
+    def slope(self, frame: pd.DataFrame, column: str) -> np.ndarray:
+        return self._design.slope(frame, column) @ self._design.scale[self._design.positions(column)]

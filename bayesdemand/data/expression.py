@@ -45,7 +45,7 @@ _LEARNING = {name: _FORMULAIC[name] for name in ("center", "scale", "standardize
 _LEARNING |= {"bs": functools.partial(_FORMULAIC["bs"], extrapolation="extend"), "cr": _natural_spline}
 _CODINGS = {name: _FORMULAIC[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")}
 _CODINGS |= {f"contr.{name.lower()}": getattr(_FORMULAIC["contr"], name.lower()) for name in _CODINGS}
-_FUNCTIONS = {"C": _FORMULAIC["C"], "I": _FORMULAIC["I"], **_LEARNING, **_NUMPY, **_CODINGS}
+_FUNCTIONS = {"C": _FORMULAIC["C"], "I": _FORMULAIC["I"], "offset": _FORMULAIC["I"], **_LEARNING, **_NUMPY, **_CODINGS}
 _STEPS = {"C", *(f"np.{name}" for name in _ROUNDING)}
 _NUMBERS = {"np.pi": np.pi, "np.e": np.e}
 _OPERATORS: dict[type, Any] = {

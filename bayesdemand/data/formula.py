@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import re
 from collections.abc import Iterable
@@ -65,6 +66,23 @@ class Formula:
         self.outcome = ":".join(factor.expr for factor in self.lhs[0].factors) if self.lhs else None
         self.columns = list(dict.fromkeys([*self.outcome_usage.columns, *self.regressors.columns]))
         self._refuse_misreadings()
+
+    def split_offsets(self) -> tuple[list[Term], Formula | None]:
+        """The terms that get coefficients, and a formula of the ``offset()`` terms if there are any."""
+        found = [term for term in self.rhs if any(map(self._is_offset, self.expressions_in([term])))]
+        for term in found:
+            if len(term.factors) > 1 or not term.factors[0].expr.startswith("offset("):
+                raise DataError(f"In {str(term)!r}, offset() must be a term by itself: put any arithmetic inside it.")
+        if not found:
+            return self.rhs, None
+        offsets = copy.copy(self)
+        offsets.rhs, offsets.regressors = found, self.usage_of(found)
+        return [term for term in self.rhs if term not in found], offsets
+
+    @staticmethod
+    def _is_offset(expression: Expression) -> bool:
+        unquoted = re.sub(r"`.*?`|'.*?'|\".*?\"", "", expression.label)
+        return expression.label not in expression.usage.columns and bool(re.search(r"\boffset\(", unquoted))
 
     def _stand_in(self, token: Token) -> str:
         """The token as formulaic gets it: a factor is only a numbered name."""

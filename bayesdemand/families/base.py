@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.constants import rebuilding
 from bayesdemand.data.table import Table, private_copy
 from bayesdemand.errors import BayesDemandWarning, DataError, StorageError, warn
+from bayesdemand.families.description import with_statistics
 from bayesdemand.families.recording import DEFINED, family_named, rebuild, recorded
 from bayesdemand.graph import Graph, Normal, Quantity, Rows
 from bayesdemand.graph.contract import Recipe, SamplerDefaults
@@ -25,6 +26,7 @@ from bayesdemand.graph.parameters import as_prior
 from bayesdemand.inference.fitting.equations import Equations
 from bayesdemand.inference.parallel import resolve_seed
 from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.given import GivenParameters
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.sampling import predictive, sampler
 
@@ -65,6 +67,7 @@ class Model:
             DEFINED[cls.__name__] = cls
         if "__init__" in vars(cls):
             cls.__init__ = recorded(cls.__init__)  # type: ignore[method-assign]
+        cls.describe = with_statistics(inspect.unwrap(cls.describe))  # type: ignore[method-assign,assignment]
 
     def __init__(self, table: Table, priors: Priors | None, rows: Rows | None = None) -> None:
         if not isinstance(priors, Mapping | None):
@@ -200,12 +203,23 @@ class Model:
             self, settings, seed, adjust, method, log_likelihood, latents, executor, progress, quantity_priors, given
         )
 
+    def with_parameters(self, values: Mapping[str, float]) -> GivenParameters:
+        """The model at given coefficients: ``model.with_parameters({"amount:price": -0.4}).value(quantity)``.
+
+        Keys are the rows of `coefficients` and `auxiliary`, joined by a colon. Those left out keep the fit's
+        estimates, or move as little as the model's restrictions allow. With all of them given, nothing is fitted.
+        """
+        return GivenParameters(self, values)
+
     def prior_predictive(self, draws: int = 200, *, seed: int | None = None) -> xr.DataTree:
         """Simulate the outcomes from the priors: the groups `prior_predictive` and `observed_data`."""
         return predictive.prior_predictive(self.graph, draws, resolve_seed(seed))
 
     def describe(self) -> dict[str, str]:
-        """The first lines of a summary. A family puts its own before these."""
+        """The first lines of a summary, by name. A family puts its own before these.
+
+        It prints with a table of the columns used, with weighted means, which is also its attribute `statistics`.
+        """
         rows = self.graph.rows
         dropped = f" of {self.rows_given:,}" if self.rows_given != len(self.table) else ""
         facts = {"Rows": f"{len(self.table):,}{dropped}"}

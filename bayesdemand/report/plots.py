@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import matplotlib.figure
@@ -18,6 +18,7 @@ from bayesdemand.errors import DataError
 from bayesdemand.graph import Quantity
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import Result
+from bayesdemand.report.models import Entries, paired
 from bayesdemand.report.shape import curve_level, shape_of
 from bayesdemand.report.tables import format_label
 
@@ -60,7 +61,14 @@ def _plain_numbers(axis: Any) -> None:
 
 def _legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 4), frameon=False, fontsize=9)
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=min(len(labels), 4 if sum(map(len, labels)) < 75 else 2),
+        frameon=False,
+        fontsize=9,
+    )
 
 
 def _estimates(quantity: Quantity, level: float, results: Mapping[str, Result]) -> Tables:
@@ -105,7 +113,7 @@ def forest_figure(name: str, tables: Tables) -> Figure:
     index = next(iter(tables.values())).index
     figure, (axes,) = _panels(height=min(1.2 + 0.17 * len(index) * max(len(tables), 1.5), 60))
     for k, (label, table, colour, _) in enumerate(_styled(tables)):
-        height = np.arange(len(index)) + 0.25 * (k - (len(tables) - 1) / 2)
+        height = np.arange(len(index)) + min(0.25, 0.7 / len(tables)) * (k - (len(tables) - 1) / 2)
         axes.hlines(height, table["conf_low"], table["conf_high"], color=colour, linewidth=1.6)
         axes.plot(table["estimate"], height, "osD^v"[k % 5], color=colour, markersize=4.5, label=_text(label))
     low, high = axes.get_xlim()
@@ -147,7 +155,7 @@ def heatmap_figure(name: str, tables: Tables) -> Figure:
     return figure
 
 
-def curve_figure(name: str, tables: Tables) -> Figure:
+def curve_figure(name: str, tables: Tables, rivals: bool = False) -> Figure:
     index = next(iter(tables.values())).index
     along = curve_level(index)
     along = index.nlevels - 1 if along is None else along
@@ -160,12 +168,14 @@ def curve_figure(name: str, tables: Tables) -> Figure:
         raise DataError(f"{name} has {len(titles)} curves. Select up to {MOST_PANELS} with quantity[label].")
     figure, panels = _panels(len(titles))
     for code, axes in enumerate(panels):
-        for label, table, colour, leads in _styled(tables):
+        for k, (label, table, colour, leads) in enumerate(_styled(tables)):
             part = table[codes == code].sort_index(level=along) if index.nlevels > 1 else table.sort_index()
-            x = part.index.get_level_values(along)
-            axes.plot(x, part["estimate"], color=colour, linestyle="-" if leads else "--", label=_text(label))
-            if leads:
-                axes.fill_between(x, part["conf_low"], part["conf_high"], color=colour, alpha=0.2, linewidth=0)
+            part = part.dropna(subset="estimate") if rivals else part
+            x, dashes = part.index.get_level_values(along), ("-", "--", "-.", ":")[k % 4] if rivals or leads else "--"
+            axes.plot(x, part["estimate"], color=colour, linestyle=dashes, label=_text(label))
+            if leads or rivals:
+                shade = 0.3 / len(tables) if rivals else 0.2
+                axes.fill_between(x, part["conf_low"], part["conf_high"], color=colour, alpha=shade, linewidth=0)
             else:
                 axes.plot(x, part[["conf_low", "conf_high"]], color=colour, linestyle=":", linewidth=1)
         axes.set_title(_text(titles[code]), fontsize=9)
@@ -189,8 +199,32 @@ def draws_of(quantity: Quantity, results: Mapping[str, Result]) -> dict[str, pd.
     return {name: result.samples(quantity) for name, result in results.items() if isinstance(result, Posterior)}
 
 
-def plot(quantity: Quantity, *, level: float = 0.95, **results: Result) -> Figure:
-    """Plot a quantity in the way that suits it: ``bd.plot(q, fit=fit, posterior=post)``."""
+def _overlay(results: Entries, ask: Callable[[Any], Quantity] | None, level: float) -> Figure:
+    """Several models' quantities on common axes, with rows matched by label."""
+    pairs = paired(results, ask)
+    if any(len(listed) > 1 for _, listed in pairs.values()):
+        raise DataError("Give one quantity for each model. Quantity.stack joins several.")
+    tables = {name: result.estimate(listed[0], level) for name, (result, listed) in pairs.items()}
+    title, first = next(iter(pairs.values()))[1][0].name, next(iter(tables.values())).index
+    if all(len(table) == 1 for table in tables.values()):
+        return forest_figure(title, {name: table.set_axis([""]) for name, table in tables.items()})
+    if any(table.index.nlevels != first.nlevels or not table.index.is_unique for table in tables.values()):
+        raise DataError("The models' quantities have different kinds of rows. Ask each for the same quantity.")
+    index = first.append([table.index for table in tables.values()]).unique().set_names(first.names)
+    tables = {name: table.reindex(index) for name, table in tables.items()}
+    return curve_figure(title, tables, rivals=True) if shape_of(first) == "curve" else forest_figure(title, tables)
+
+
+def plot(quantity: Quantity | Entries | Callable[[Any], Quantity], *, level: float = 0.95, **results: Result) -> Figure:
+    """Plot a quantity in the way that suits it: ``bd.plot(q, fit=fit, posterior=post)``.
+
+    To overlay several models, give a function, ``bd.plot(lambda model: model.demand(), a=fit_a, b=fit_b)``, or
+    pairs by name, ``bd.plot({"a": (fit_a, q_a), "b": (fit_b, q_b)})``.
+    """
+    if isinstance(quantity, Mapping):
+        return _overlay({**quantity, **results}, None, level)
+    if not isinstance(quantity, Quantity):
+        return _overlay(results, quantity, level)
     return figure_for(quantity.name, _estimates(quantity, level, results), draws_of(quantity, results))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,8 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
 def _frame(table: pd.DataFrame | pd.Series | Result) -> pd.DataFrame:
     if isinstance(table, Result):
         return table.coefficients()
+    if hasattr(table, "estimates") and not isinstance(table, pd.DataFrame):
+        return table.estimates
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise DataError(f"Expected a table from estimate() or compare(), or a result, not {type(table).__name__}.")
     return pd.DataFrame(table)
@@ -89,9 +91,50 @@ def _lines(
     header, rows, levels = cells(_frame(table), digits)
 
     def show(cell: str, numeric: bool = False) -> str:
-        return number(cell) if numeric else text(" ".join(cell.split()))
+        return number(cell) if numeric else text(cell)
 
     return [list(map(show, header)), *([show(*cell) for cell in row] for row in rows)], levels
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in " ".join(text.split()))
+
+
+def latex_number(escaped: str) -> str:
+    """Escaped numbers with true minus signs, and any stars raised."""
+    raised = re.sub(r"(\{\*\})+", lambda stars: f"$^{{{'*' * stars[0].count('*')}}}$", escaped)
+    return re.sub(r"(?<!e)-", "$-$", raised)
+
+
+def tabular(
+    blocks: Sequence[Sequence[Sequence[str]]],
+    levels: int,
+    caption: str | None,
+    label: str | None,
+    foot: Sequence[str] = (),
+) -> str:
+    """Blocks of escaped rows, with a rule between them. The first `levels` columns are labels."""
+    lines = [rf"\begin{{tabular}}{{{'l' * levels}{'r' * (len(blocks[0][0]) - levels)}}}"]
+    for number, block in enumerate(blocks):
+        lines += [r"\midrule" if number else r"\toprule", *(" & ".join(row) + r" \\" for row in block)]
+    lines += [r"\bottomrule", *foot, r"\end{tabular}"]
+    if label is not None and not re.fullmatch(r"[\w:.-]+", label):
+        raise DataError(f"label={label!r} may hold only letters, digits and the marks : . - _")
+    if caption is not None or label is not None:
+        about = [rf"\caption{{{latex_text(caption or '')}}}", *([rf"\label{{{label}}}"] if label else [])]
+        lines = [r"\begin{table}", r"\centering", *about, *lines, r"\end{table}"]
+    return "\n".join(lines) + "\n"
+
+
+def markdown_text(text: str) -> str:
+    text = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"([\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
+
+
+def pipe_table(rows: Sequence[Sequence[str]], levels: int) -> str:
+    """Escaped rows under the first as their header."""
+    rule = [":--"] * levels + ["--:"] * (len(rows[0]) - levels)
+    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
 
 
 def to_latex(
@@ -106,32 +149,17 @@ def to_latex(
     caption, label
         Either one puts the tabular in a ``table`` float.
     """
-
-    def escape(text: str) -> str:
-        return "".join(_LATEX.get(char, char) for char in text)
-
-    (header, *rows), levels = _lines(table, digits, escape, lambda number: re.sub("^-", "$-$", escape(number)))
-    lines = [rf"\begin{{tabular}}{{{'l' * levels}{'r' * (len(header) - levels)}}}", r"\toprule"]
-    lines += [" & ".join(header) + r" \\", r"\midrule", *(" & ".join(row) + r" \\" for row in rows)]
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    if label is not None and not re.fullmatch(r"[\w:.-]+", label):
-        raise DataError(f"label={label!r} may hold only letters, digits and the marks : . - _")
-    if caption is not None or label is not None:
-        about = [rf"\caption{{{escape(caption or '')}}}", *([rf"\label{{{label}}}"] if label else [])]
-        lines = [r"\begin{table}", r"\centering", *about, *lines, r"\end{table}"]
-    return "\n".join(lines) + "\n"
+    if hasattr(table, "estimates") and not isinstance(table, pd.DataFrame):
+        return table.to_latex(caption=caption, label=label)  # type: ignore[union-attr]
+    (header, *rows), levels = _lines(table, digits, latex_text, lambda number: latex_number(latex_text(number)))
+    return tabular([[header], rows], levels, caption, label)
 
 
 def to_markdown(table: pd.DataFrame | Result, *, digits: int = 4) -> str:
     """A table, or a result's coefficients, as a Markdown pipe table with `digits` significant digits."""
-
-    def escape(text: str) -> str:
-        text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-        return re.sub(r"([\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
-
-    (header, *rows), levels = _lines(table, digits, escape, str)
-    rule = [":--"] * levels + ["--:"] * (len(header) - levels)
-    return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *rows])
+    if hasattr(table, "estimates") and not isinstance(table, pd.DataFrame):
+        return table.to_markdown()  # type: ignore[union-attr]
+    return pipe_table(*_lines(table, digits, markdown_text, str))
 
 
 def _inert(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,10 +50,16 @@ def quantity_change(market: Market, now: TensorVariable, then: TensorVariable) -
     return positive(totals(market, then)) / positive(totals(market, now)) - 1
 
 
-def revenue_change(market: Market, taxes: Taxes, now: TensorVariable, then: TensorVariable) -> TensorVariable:
-    """The change in the tax paid at each point, on all goods."""
-    before, after = taxes.levied_before(market.prices), taxes.levied(taxes.prices(market.prices))
-    return (then * expression(after) - now * expression(before)).sum(axis=1)
+def revenue_change(
+    market: Market, taxes: Taxes | Sequence[Taxes], now: TensorVariable, then: TensorVariable
+) -> TensorVariable:
+    """The change in the tax paid at each point, on all goods. Several `taxes` go with several scenarios in `then`."""
+
+    def levies(each: Taxes) -> tuple[Any, Any]:
+        return each.levied_before(market.prices), each.levied(each.prices(market.prices))
+
+    before, after = levies(taxes) if isinstance(taxes, Taxes) else np.stack(list(map(levies, taxes)), axis=1)
+    return (then * expression(after) - now * expression(before)).sum(axis=-1)
 
 
 def welfare(market: Market, taxes: Taxes, now: TensorVariable) -> tuple[TensorVariable, TensorVariable]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -15,7 +14,6 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.errors import DataError, check_number, check_option
 from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
-from bayesdemand.families.base import Model
 from bayesdemand.families.grouping import columns_of
 from bayesdemand.families.policy import effects, target
 from bayesdemand.families.policy.market import Market
@@ -23,7 +21,8 @@ from bayesdemand.families.policy.revenue import PEAK_ROWS
 from bayesdemand.families.policy.tax import Tax, Taxes
 from bayesdemand.families.price.column import Price
 from bayesdemand.families.price.market import market_of, with_budget
-from bayesdemand.families.regression.demand import Demand, Population
+from bayesdemand.families.regression.demand import Population
+from bayesdemand.families.regression.effects import Effects
 from bayesdemand.families.regression.responses import Binary
 from bayesdemand.graph import Quantity, data
 
@@ -42,15 +41,10 @@ _PEAK_NODES = 16
 _PEAK_ROUGHNESS = 1e-3
 
 
-class PriceResponse(Model):
-    """The price quantities. A family sets `_demand`, `_price` and, if it has any, `_controls`."""
+class PriceResponse(Effects):
+    """The price quantities. A family sets `_price`, and what `Effects` needs."""
 
-    _demand: Demand
     _price: Price | None
-    _controls: Sequence[TensorVariable] = ()
-
-    def _population(self, by: By = None) -> Population:
-        return Population(self.table, self.graph.rows, self._demand.columns, self._controls, by)
 
     def _priced(self, by: By = None) -> tuple[Price, Population, np.ndarray]:
         if self._price is None:
@@ -113,11 +107,35 @@ class PriceResponse(Model):
         base = Tax(existing_rate=existing_rate, pass_through=pass_through)
         return target.tax_needed(self._market(by)[0], cut, kind, base)
 
+    def _varied(self, variable: str | None, log_variable: str | None) -> Price:
+        """The column of an elasticity, which then plays the part of a price."""
+        if variable is not None and log_variable is not None:
+            raise DataError("Give variable= for a column in levels or log_variable= for one of logs, not both.")
+        column = variable if log_variable is None else log_variable
+        if column is None and self._price is None:
+            raise DataError("An elasticity needs variable=, or the price: give the model price= or log_price=.")
+        if self._price is not None and column in (None, self._price.column):
+            return self._price
+        values = self.table.numbers(self._numeric_variable(column))
+        if np.isin(values, (0, 1)).all():
+            raise DataError(f"Column {column!r} is 0 or 1, so it has no elasticity. Use marginal_effects({column!r}).")
+        if variable is not None and values.min() < 0:
+            raise DataError(
+                f"Column {column!r} has negative values, so a 1% rise in it means nothing. If it holds logs, name it "
+                f"with log_variable=; otherwise use marginal_effects({column!r})."
+            )
+        if variable is None and values.max() > 50:
+            raise DataError(f"Column {column!r} reaches {values.max():g}, too large for a log. Name it with variable=.")
+        return Price(str(column), logged=variable is None)
+
     def elasticity(
         self,
-        kind: Literal["absolute", "proportional", "manning"] = "absolute",
+        kind: Literal["absolute", "proportional", "manning"] | None = None,
         margin: Literal["total", "extensive", "intensive"] = "total",
         by: By = None,
+        *,
+        variable: str | None = None,
+        log_variable: str | None = None,
     ) -> Quantity:
         r"""The price elasticity of average demand, with :math:`m` a household's expected demand.
 
@@ -129,14 +147,21 @@ class PriceResponse(Model):
             ``"proportional"``: every price rises by the same percentage;
             :math:`\overline{\partial m / \partial \ln p} / \bar m`.
             ``"manning"``: :math:`(1 - \bar\Lambda) b_1 + b_2`, with the slopes by log price. Not causal.
+            The default is ``"absolute"`` for the price and ``"proportional"`` for any other variable.
         margin
             The part due to who buys (``"extensive"``) or to how much (``"intensive"``). They add up.
         by
-            Columns whose groups get one row each.
+            Columns, or `quantile_groups`, whose groups get one row each.
+        variable, log_variable
+            Another column of the formula to take the price's place, such as income, or one that holds its log.
         """
+        price = self._varied(variable, log_variable)
+        of_price = price == self._price
+        kind = kind or ("absolute" if of_price else "proportional")
         check_option("kind", kind, _MEANINGS)
         check_option("margin", margin, _MARGINS)
-        price, population, prices = self._priced(by)
+        population = self._population(by)
+        prices = price.levels(population.points.frame)
         demand, points, mean = self._demand, population.points, population.mean
         if len(demand.parts) == 1 and (kind == "manning" or margin != "total"):
             raise DataError("Margins and Manning's formula need a two-part outcome. Use the default margin and kind.")
@@ -155,9 +180,11 @@ class PriceResponse(Model):
                 per_unit = data(1 / prices if price.logged else np.ones_like(prices))
                 margins = [mean(slope * per_unit) * mean(prices) / mean(level) for slope in slopes]
         value = sum(margins[1:], margins[0]) if margin == "total" else margins[margin == "intensive"]
-        details = [word for word in (kind, margin) if word not in ("absolute", "total")]
-        name = f"elasticity ({', '.join(details)})" if details else "elasticity"
-        meaning = f"{_MEANINGS[kind]}{_MARGINS[margin]}. {self._by_construction(price.column, by)}".strip()
+        details = [word for word in (kind, margin) if word not in ("absolute" if of_price else "proportional", "total")]
+        name = "elasticity" + f" to {price.column}" * (not of_price) + f" ({', '.join(details)})" * bool(details)
+        what = "price" if of_price else f"exp({price.column})" if price.logged else price.column
+        meaning = f"{_MEANINGS[kind].replace('price', what)}{_MARGINS[margin]}. "
+        meaning = (meaning + self._by_construction(price.column, by)).strip()
         return Quantity(self.graph, value, population.index(name), name, meaning)
 
     def _scenarios(
@@ -249,18 +276,21 @@ class PriceResponse(Model):
         increases, tax = number_list("increase", increase), check_number("tax", tax)
         if consumption is not None and by is not None:
             raise DataError("consumption= is one total and cannot be split by group. Leave it out with by=.")
-        shifts = check_number("pass_through", pass_through, least=0) * np.append(0.0, increases)
-        _, population, _ = self._priced(by)
-        demands, cautions = self._scenarios(population, np.ones(1), shifts)
-        per_unit = data(tax + increases)[:, None] * demands[1:] / demands[0] - data(tax)
+        market, population = self._market(by)
+        taxes = [Taxes([Tax(per_unit=each, existing_per_unit=tax, pass_through=pass_through)]) for each in increases]
+        prices = np.stack([market.prices, *(each.prices(market.prices) for each in taxes)])
+        sold = market.demand(prices, None)
+        change = population.mean(effects.revenue_change(market, taxes, sold[0], sold[1:]))
+        if consumption is not None:
+            change *= data(check_number("consumption", consumption, above=0)) / market.mean(sold[0, :, 0])
+        cautions = market.cautions(prices[1 + np.abs(increases).argmax()])
         labels, size = population.index("revenue change"), f"{increases[0]:g} per unit"
         if np.ndim(increase):
             labels, size = crossed(labels, pd.Index(increases, name="increase")), "each size"
         whose = "per row of the data" if consumption is None else f"for every {consumption:,.10g} units now sold"
-        change = f"a rise of {size} in a tax of {tax:g}" if tax else f"a new tax of {size}"
-        meaning = f"The revenue added by {change}, {whose}."
-        value = (per_unit * self._units_sold(demands[0], consumption)).T.ravel()
-        return Quantity(self.graph, value, labels, "revenue change", meaning, cautions)
+        what = f"a rise of {size} in a tax of {tax:g}" if tax else f"a new tax of {size}"
+        meaning = f"The revenue added by {what}, {whose}."
+        return Quantity(self.graph, change.T.ravel(), labels, "revenue change", meaning, cautions)
 
     def revenue_curve(
         self,
@@ -338,6 +368,6 @@ class PriceResponse(Model):
 
     def headline(self) -> list[Quantity]:
         if self._price is None:
-            return []
+            return [] if self._endogenous or not self._demand.columns else [self.marginal_effects()]
         margins = ("total", "extensive", "intensive") if len(self._demand.parts) > 1 else ("total",)
         return [*(self.elasticity(margin=margin) for margin in margins), self.demand()]  # type: ignore[arg-type]

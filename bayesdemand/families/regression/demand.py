@@ -48,7 +48,11 @@ class Demand:
         return self.parts[-1][0].retransformation(self._retransformation)
 
     def predictors(self, points: Points) -> list[TensorVariable]:
-        return [part.predictor(design.at(points.frame), points.controls) for part, design in self.parts]
+        frame = points.frame
+        return [
+            part.predictor(design.at(frame), points.controls, None if part.offset is None else part.offset.at(frame))
+            for part, design in self.parts
+        ]
 
     def combine(self, predictors: Sequence[TensorVariable]) -> TensorVariable:
         means = [part.response.mean(eta) for (part, _), eta in zip(self.parts, predictors, strict=True)]
@@ -67,12 +71,19 @@ class Demand:
         for (part, design), eta in zip(self.parts, self.predictors(points), strict=True):
             before = design.moved(frame, column, finite_numbers(frame, column))
             changes = np.stack([design.moved(frame, column, each) - before for each in values])
+            if part.offset is not None:
+                start = part.offset.moved(frame, column, finite_numbers(frame, column))
+                eta += data(np.stack([part.offset.moved(frame, column, each) - start for each in values]))
             moved.append(eta + part.change(design.positions(column), changes))
         return self.combine(moved)
 
     def predictor_slopes(self, points: Points, column: str) -> list[TensorVariable]:
         """The derivative of each part's predictor by `column`."""
-        return [part.change(d.positions(column), d.slope(points.frame, column)) for part, d in self.parts]
+        slopes = [part.change(d.positions(column), d.slope(points.frame, column)) for part, d in self.parts]
+        return [
+            slope if part.offset is None else slope + data(part.offset.slope(points.frame, column))
+            for (part, _), slope in zip(self.parts, slopes, strict=True)
+        ]
 
     def slopes(self, points: Points, column: str) -> tuple[TensorVariable, list[TensorVariable]]:
         """Demand, and its derivative by `column` through each part, from the graph."""

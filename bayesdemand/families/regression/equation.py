@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.data.design import INTERCEPT, Columns, check_rank, dependent_terms
+from bayesdemand.data.design import INTERCEPT, Columns, Design, check_rank, dependent_terms
 from bayesdemand.errors import DataError, InferenceWarning, listing
 from bayesdemand.families.regression.responses import RESPONSES, Binary, Linear, Lognormal
 from bayesdemand.families.regression.totals import logit_total, normal_total
@@ -62,6 +62,8 @@ class Regression:
         A key of `RESPONSES`.
     outcome, among
         The outcome's name, and which rows `subset` holds (" among buyers"), for messages.
+    use_offset
+        False leaves out the design's ``offset()``, which then belongs to another equation.
     estimate
         False adds the parameters only; the caller then writes the stages and the likelihood.
 
@@ -86,9 +88,15 @@ class Regression:
         among: str = "",
         controls: Sequence[Control] = (),
         estimate: bool = True,
+        use_offset: bool = True,
     ) -> None:
         self.graph, self.name, self.design, self.subset, self.outcome = graph, name, design, subset, outcome
         self.family, self.controls = family, controls
+        self.offset = design.offset if use_offset and isinstance(design, Design) else None
+        self.offsets = None if self.offset is None else self.offset.sample
+        own = self.offsets if self.offsets is None or subset is None else self.offsets[subset]
+        # The intercept's start and prior allow for the mean offset, so that they suit any unit of exposure.
+        self._mean_offset = 0.0 if own is None else float(own.mean())
         if np.ptp(y) == 0:
             raise DataError(f"Column {outcome!r} is constant{among}, so there is nothing to explain. Check the column.")
         self.matrix = design.matrix if subset is None else design.matrix.T.take(subset, axis=1).T
@@ -101,7 +109,7 @@ class Regression:
             self._check_leverage(gram)
         weights = graph.rows.weights if subset is None else graph.rows.weights[subset]
         self._add_parameters((self.matrix.T * weights) @ self.matrix / weights.sum() if graph.rows.weighted else gram)
-        self.eta = self.predictor(self.matrix, [control.values for control in controls])
+        self.eta = self.predictor(self.matrix, [control.values for control in controls], own)
         if estimate:
             self._add_stages()
 
@@ -115,10 +123,10 @@ class Regression:
         if self._intercept is None:
             # Whatever stands in for the intercept has to carry the outcome's level.
             start[: len(gram)] = np.linalg.lstsq(
-                self.matrix, np.full(len(self.matrix), response.level / response.unit)
+                self.matrix, np.full(len(self.matrix), (response.level - self._mean_offset) / response.unit)
             )[0]
         else:
-            labels[self._intercept], loc[self._intercept] = "Intercept at means", response.level
+            labels[self._intercept], loc[self._intercept] = "Intercept at means", response.level - self._mean_offset
         prior_sd = _PRIOR_SD * np.sqrt([*np.diag(inverse), *[4.0] * len(self.controls)])
         self.block = self.graph.parameters(
             self.name, labels, prior_sd=prior_sd, prior_mean=start, loc=loc, scale=scale, start=start
@@ -170,7 +178,7 @@ class Regression:
 
     def _total(self) -> TensorVariable | None:
         """A quick form of the summed log-likelihood, where there is one."""
-        if self.controls or self.family not in ("logit", "linear", "lognormal"):
+        if self.controls or self.offset is not None or self.family not in ("logit", "linear", "lognormal"):
             return None
         weights = self.graph.rows.weights if self.subset is None else self.graph.rows.weights[self.subset]
         y, level = self.response.y.get_value(borrow=True), float(self._level.get_value())
@@ -179,13 +187,18 @@ class Regression:
         total = normal_total(self._unit * self.block.raw, self.log_dispersion, self.matrix, y - level, weights)
         return total - data(weights @ y) if self.family == "lognormal" else total
 
-    def predictor(self, matrix: np.ndarray, controls: Sequence[TensorVariable] = ()) -> TensorVariable:
-        """The linear predictor for rows of the standardised design, with their values of the controls."""
+    def predictor(
+        self, matrix: np.ndarray, controls: Sequence[TensorVariable] = (), offsets: np.ndarray | None = None
+    ) -> TensorVariable:
+        """The linear predictor for rows of the standardised design, with their controls and their `offset`."""
+        if self.offset is not None and offsets is None:
+            raise DataError("offset() does not combine with this model's other options. Enter it as an ordinary term.")
         raw, size = self.block.raw, len(self.design.terms)
         eta = index(data(matrix, by_column=True), raw[:size] if self.controls else raw)
         for k, (control, values) in enumerate(zip(self.controls, controls, strict=True), start=size):
             eta += control.term(index(data(np.full((len(matrix), 1), 1 / control.scale)), raw[k : k + 1]), values)
-        return self._level + (self._unit * eta if isinstance(self.response, Linear) else eta)
+        eta = self._level + (self._unit * eta if isinstance(self.response, Linear) else eta)
+        return eta if offsets is None else eta + data(offsets)
 
     def change(self, positions: np.ndarray, columns: np.ndarray) -> TensorVariable:
         """The change in the predictor when the terms at `positions` change by `columns`: (..., terms)."""

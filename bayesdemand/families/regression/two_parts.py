@@ -48,7 +48,9 @@ def add_two_parts(
     """
     buyers = np.flatnonzero(y > 0)
     part = functools.partial(Regression, graph, outcome=outcome, estimate=estimate)
-    bought = part(names[0], designs[0], (y > 0) * 1.0, families[0], controls=controls)
+    bought = part(
+        names[0], designs[0], (y > 0) * 1.0, families[0], controls=controls, use_offset=designs[0] is not designs[1]
+    )
     amount = part(
         names[1], designs[1], y[buyers], families[1], subset=buyers, among=" among buyers", controls=among_buyers
     )
@@ -58,6 +60,6 @@ def add_two_parts(
     def draw(rng: np.random.Generator, index: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         return np.where(bought.response.draw(rng, index, dispersion), amount.response.draw(rng, eta, dispersion), 0.0)
 
-    everyone: TensorVariable = amount.predictor(designs[1].matrix, [each.values for each in controls])
+    everyone: TensorVariable = amount.predictor(designs[1].matrix, [each.values for each in controls], amount.offsets)
     graph.outcomes.append(Outcome(outcome, y, [bought.eta, everyone, amount.dispersion()], draw))
     return bought, amount

@@ -18,10 +18,10 @@ from bayesdemand.data.table import Cluster, Table
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
 from bayesdemand.families.base import Priors
 from bayesdemand.families.price.column import Price
+from bayesdemand.families.price.response import PriceResponse
 from bayesdemand.families.regression.demand import Demand, Points
 from bayesdemand.families.regression.equation import coefficients_of, dispersions_of
 from bayesdemand.families.residual_inclusion import covariances, simulation
-from bayesdemand.families.residual_inclusion.effects import Effects
 from bayesdemand.families.residual_inclusion.gmm import GMM, multiplicative_gmm
 from bayesdemand.families.residual_inclusion.identification import Instruments, endogenous_columns
 from bayesdemand.families.residual_inclusion.stages import (
@@ -52,7 +52,7 @@ def _first_stages(formulas: str | Sequence[str], families: str | Sequence[str]) 
     return [Formula(text) for text in texts], names
 
 
-class ResidualInclusion(Effects):
+class ResidualInclusion(PriceResponse):
     r"""A regression with endogenous regressors, by two-stage residual inclusion (Terza).
 
     .. math:: x = r(w'a) + u, \qquad E[y \mid x, w] = \mu(b_x x + b_c'c + b_u u)
@@ -143,7 +143,7 @@ class ResidualInclusion(Effects):
         cautions += self._form.check(self.table, str(second.outcome), outcome_values(second, frame))
         for each in regressors:
             cautions += each.form.check(self.table, each.name, each.values(frame))
-        self._design = Design(second, frame, self.table.weights)
+        self._design = Design(second, frame, self.table.weights, offsets=True)
         designs = [Design(each.formula, frame, self.table.weights) for each in regressors]
         self._instruments = Instruments(frame, self._design, designs, [each.column for each in regressors])
         suffixes = [

@@ -35,6 +35,7 @@ class TwoPart(PriceResponse):
     ----------
     formula
         The amount bought, zeros included, on its regressors: ``"bottles ~ np.log(price) + C(size)"``.
+        An ``offset()`` enters the amount alone; `participation_formula` can have its own.
     data
         One row per household, or per household and period.
     price, log_price
@@ -114,8 +115,11 @@ class TwoPart(PriceResponse):
         y = outcome_values(second, self.table.frame)
         check_amounts(self.table, outcome, y)
         cautions = self._price.check(self.table.frame, [first, second]) if self._price else []
-        design = Design(second, self.table.frame, self.table.weights)
-        designs = [design if first is second else Design(first, self.table.frame, self.table.weights), design]
+        design = Design(second, self.table.frame, self.table.weights, offsets=True)
+        designs = [
+            design if first is second else Design(first, self.table.frame, self.table.weights, offsets=True),
+            design,
+        ]
         self._error_sds = (
             np.zeros(1) if price_error_sd is None else error_sds("price_error_sd", price_error_sd, self.table.frame)
         )

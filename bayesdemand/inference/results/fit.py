@@ -38,6 +38,7 @@ from bayesdemand.inference.fitting.resampling import refit, replicate_weights, s
 from bayesdemand.inference.fitting.stages import Solution, solve
 from bayesdemand.inference.parallel import one_blas_thread
 from bayesdemand.inference.results.bootstrap import Bootstrap, bootstrap
+from bayesdemand.inference.results.criteria import free_parameters
 from bayesdemand.inference.results.doubts import doubts, may_doubt
 from bayesdemand.inference.results.means import compare_means, describe_means, mean_warnings
 from bayesdemand.inference.results.result import Result, normal_table, varies, warn_if_undefined, with_tests
@@ -187,6 +188,16 @@ class Fit(Result):
         graph = self.model.graph
         totals = [graph.summed(part, pointwise=True) for part in graph.likelihoods if part.reported]
         return float(sum(graph.function(totals)(self.theta)))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It is refused under a working likelihood: least squares, weights or clusters."""
+        return 2 * free_parameters(self, "AIC") - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of rows as the sample's size. It is refused where `aic` is."""
+        return float(np.log(self.nobs)) * free_parameters(self, "BIC") - 2 * self.loglik
 
     def _linearise(self, quantity: Quantity) -> Linearisation:
         expression = self._accept(quantity)

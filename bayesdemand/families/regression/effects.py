@@ -1,8 +1,9 @@
-"""Average effects of a regressor on the outcome, with every row's residuals held fixed."""
+"""Average effects of a regressor on the outcome, with all else about each row held fixed."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,25 +13,30 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.data.columns import holds_numbers
 from bayesdemand.errors import DataError, check_number, check_option
 from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
-from bayesdemand.families.price.response import PriceResponse
-from bayesdemand.families.regression.demand import Points, Population
+from bayesdemand.families.base import Model
+from bayesdemand.families.regression.demand import Demand, Population
 from bayesdemand.graph import Quantity
 
 _HELD = "with each row's unobservables held fixed"
 
 
-class Effects(PriceResponse):
-    """Marginal and incremental effects. A family sets `_endogenous`, and what `PriceResponse` needs."""
+class Effects(Model):
+    """Marginal and incremental effects. A family sets `_demand`, and any `_controls` and `_endogenous` columns."""
 
-    _endogenous: Sequence[str]
+    _demand: Demand
+    _controls: Sequence[TensorVariable] = ()
+    _endogenous: Sequence[str] = ()
+
+    def _population(self, by: By = None) -> Population:
+        return Population(self.table, self.graph.rows, self._demand.columns, self._controls, by)
 
     @property
     def _outcome_name(self) -> str:
-        return str(self._demand.parts[0][1].formula.outcome)
+        return str(self._demand.parts[-1][1].formula.outcome)
 
     def _is_category(self, column: str) -> bool:
-        categories = self._demand.parts[0][1].formula.regressors.categories
-        return column in categories or not holds_numbers(self.table.frame[column])
+        coded = any(column in design.formula.regressors.categories for _, design in self._demand.parts)
+        return coded or not holds_numbers(self.table.frame[column])
 
     def _changes(self, population: Population, column: str) -> dict[str, TensorVariable]:
         """Each row's derivative by `column`, or its discrete changes, by label."""
@@ -39,12 +45,12 @@ class Effects(PriceResponse):
             codes, levels = pd.factorize(frame[column], sort=True)
             # Copying a row's own value keeps the column's type.
             columns = (frame[column].array.take(np.full(len(frame), np.argmax(codes == k))) for k in range(len(levels)))
-            base, *rest = (demand.level(Points(frame.assign(**{column: each}), points.controls)) for each in columns)
+            base, *rest = (demand.level(replace(points, frame=frame.assign(**{column: each}))) for each in columns)
             return {f"{column}: {to} vs {levels[0]}": each - base for to, each in zip(levels[1:], rest, strict=True)}
         values = frame[column].to_numpy(dtype=float)
         if np.isin(values, (0, 1)).all():
             label, scenarios = column, np.outer([0.0, 1.0], np.ones(len(frame)))
-        elif column in demand.parts[0][1].formula.regressors.stepped:
+        elif any(column in design.formula.regressors.stepped for _, design in demand.parts):
             label, scenarios = f"{column}: +1", np.stack([values, values + 1])
         else:
             slopes = demand.slopes(points, column)[1]
@@ -53,7 +59,7 @@ class Effects(PriceResponse):
         return {label: before_and_after[1] - before_and_after[0]}
 
     def marginal_effects(self, variables: str | Sequence[str] | None = None, *, by: By = None) -> Quantity:
-        r"""Average marginal effects, :math:`\overline{\partial \mu(x, u) / \partial x}` at each row's own :math:`u`.
+        r"""Average marginal effects on the expected outcome, zeros included, at each row's own residuals.
 
         A column's effect runs through all of its terms. A 0/1 column gets the change from 0 to 1, and a
         category the change from its first level to each other. A column inside a comparison or a rounding
@@ -79,6 +85,8 @@ class Effects(PriceResponse):
         return Quantity(self.graph, value.ravel(), labels, "marginal effects", meaning)
 
     def _numeric_variable(self, variable: str | None) -> str:
+        if variable is None and not self._endogenous:
+            raise DataError(f"Name the column to change, such as variable={self._demand.columns[0]!r}.")
         if variable is None and len(self._endogenous) > 1:
             raise DataError(f"Several regressors are endogenous. Name one: variable={self._endogenous[0]!r}.")
         column = self._endogenous[0] if variable is None else variable
@@ -107,7 +115,7 @@ class Effects(PriceResponse):
         Parameters
         ----------
         variable
-            The column to change; by default, the endogenous one.
+            The column to change; by default, the endogenous one, if the model has one.
         increase, to
             Add this to every row's value, or set every row to this. With neither, add one; or for a 0/1
             column, go from 0 to 1.

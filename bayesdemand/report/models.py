@@ -1,0 +1,223 @@
+"""Several models' results side by side, as in a paper."""
+
+from __future__ import annotations
+
+import html
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayesdemand.errors import DataError, check_count, check_option
+from bayesdemand.files import atomic_path
+from bayesdemand.graph import Quantity
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.results.result import Result
+from bayesdemand.report import tables
+from bayesdemand.report.tables import format_cell, format_label
+
+Quantities: TypeAlias = Quantity | Sequence[Quantity]
+Entries: TypeAlias = Mapping[str, Result | tuple[Result, Quantities]]
+_STARS = (0.90, 0.95, 0.99)
+
+
+def paired(results: Entries, ask: Callable[[Any], Quantities] | None) -> dict[str, tuple[Result, list[Quantity]]]:
+    """Each result with its quantities: its own, or those that `ask` takes from its model, or its coefficients."""
+    usage = "Give results by name, as in {'a': fit_a, 'b': fit_b} or {'a': (fit_a, quantity_a), ...}"
+    if not isinstance(results, Mapping) or not results:
+        raise DataError(f"{usage}.")
+    if not (ask is None or callable(ask)):
+        raise DataError("Each model has its own quantities, so give a function: lambda model: model.elasticity().")
+    found = {}
+    for name, entry in results.items():
+        result, chosen = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, None)
+        if not isinstance(result, Result):
+            raise DataError(f"{usage}; {name!r} is a {type(result).__name__}.")
+        if chosen is None:
+            chosen = result.model.coefficients() if ask is None else ask(result.model)
+        listed: list[Any] = list(chosen) if isinstance(chosen, list | tuple) else [chosen]
+        if not listed or not all(isinstance(each, Quantity) for each in listed):
+            raise DataError(f"{name!r} needs quantities from its model, such as model.elasticity().")
+        found[str(name)] = (result, listed)
+    return found
+
+
+def _keys(quantity: Quantity) -> list[tuple[str, str]]:
+    """Each row's heading and label, by which rows are matched across models."""
+    if list(quantity.index.names) == ["quantity"]:
+        return [("", format_label(label)) for label in quantity.index]
+    if quantity.name == "coefficients":
+        return [(str(heading), str(term)) for heading, term in quantity.index]
+    # In full, so that two labels that round alike stay apart.
+    rows = (row if isinstance(row, tuple) else (row,) for row in quantity.index)
+    return [(quantity.name, ", ".join(f"{v:.10g}" if isinstance(v, float) else str(v) for v in row)) for row in rows]
+
+
+def _estimates(result: Result, quantity: Quantity, level: float, stars: bool) -> pd.DataFrame:
+    found = result.estimate(quantity, level)[["estimate", "std_error", "conf_low", "conf_high"]].assign(stars=0)
+    for each in _STARS if stars and not isinstance(result, Posterior) else ():
+        bounds = result.estimate(quantity, each)
+        found["stars"] += ((bounds.conf_low > 0) | (bounds.conf_high < 0)) & (bounds.conf_low < bounds.conf_high)
+    return found.set_axis(pd.MultiIndex.from_tuples(_keys(quantity)))
+
+
+def _statistics(result: Result) -> dict[str, Any]:
+    facts = {**result.model.describe(), **result.facts()}
+    found: dict[str, Any] = {"Model": type(result.model).__name__, "Result": result.label, "Rows": result.nobs}
+    found |= {name: facts[name] for name in ("Standard errors", "Clusters", "Weights") if name in facts}
+    if isinstance(result, Fit):
+        found |= {} if result.converged else {"Converged": "NO"}
+        with suppress(DataError):
+            found |= {"Log-likelihood": result.loglik, "AIC": result.aic, "BIC": result.bic}
+    return found | ({"Warnings": len(result.warnings)} if result.warnings else {})
+
+
+class ModelTable:
+    """What `table` returns. It prints as text and displays in a notebook.
+
+    Attributes
+    ----------
+    estimates
+        The numbers, with columns ``(name, statistic)``.
+    frame
+        The table as it is shown, in text.
+    note
+        What the brackets and any stars mean.
+    """
+
+    def __init__(self, estimates: pd.DataFrame, about: pd.DataFrame, interval: bool, digits: int, note: str) -> None:
+        self.estimates, self.note, self._digits = estimates, note, digits
+        # Each cell is a format and its values, so that a spreadsheet can keep numbers as numbers.
+        self._rows: list[tuple[str, str, list[tuple[str, list[Any]]]]] = []
+        for k, (heading, label) in enumerate(estimates.index):
+            cells = [estimates[name].iloc[k] for name in about.columns]
+            top = [("{}" + "*" * int(np.nan_to_num(cell.stars)), [cell.estimate]) for cell in cells]
+            under = [("[{}, {}]", [c.conf_low, c.conf_high]) if interval else ("({})", [c.std_error]) for c in cells]
+            first = k == 0 or heading != estimates.index[k - 1][0]
+            self._rows += [(heading * first, label, top), ("", "", under)]
+        for label, values in about.iterrows():
+            self._rows.append(("", str(label), [("{}", [round(v, 1) if type(v) is float else v]) for v in values]))
+        shown = [[self._text(*cell, row >= 2 * len(estimates)) for cell in r[2]] for row, r in enumerate(self._rows)]
+        index = pd.MultiIndex.from_tuples([row[:2] for row in self._rows])
+        self.frame = pd.DataFrame(shown, index=index, columns=about.columns, dtype=object)
+        self._body = 2 * len(estimates)
+
+    def _text(self, pattern: str, values: list[Any], plain: bool = False) -> str:
+        if pd.isna(values[0]):
+            return ""
+        texts = (f"{v:,.1f}" if plain and type(v) is float else format_cell(v, self._digits) for v in values)
+        return pattern.format(*texts)
+
+    def _grid(self) -> list[list[str]]:
+        rows = zip(self.frame.index, self.frame.to_numpy(), strict=True)
+        return [["", "", *self.frame.columns], *([*labels, *cells] for labels, cells in rows)]
+
+    def __repr__(self) -> str:
+        grid = [[" ".join(cell.split()) for cell in row] for row in self._grid()]
+        widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+        lines = [
+            "  ".join(cell.ljust(widths[k]) if k < 2 else cell.rjust(widths[k]) for k, cell in enumerate(row)).rstrip()
+            for row in grid
+        ]
+        rule, cut = "-" * (sum(widths) + 2 * len(widths) - 2), self._body + 1
+        return "\n".join([lines[0], rule, *lines[1:cut], rule, *lines[cut:], rule, self.note])
+
+    def _repr_html_(self) -> str:
+        lines = []
+        for number, row in enumerate(self._grid()):
+            tag, rule = "td" if number else "th", "border-top:1px solid #888;" * (number in (1, self._body + 1))
+            styles = (f"{rule}text-align:{'left' if k < 2 else 'right'}" for k in range(len(row)))
+            cells = (f"<{tag} style='{s}'>{html.escape(cell)}</{tag}>" for s, cell in zip(styles, row, strict=True))
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        # Keep MathJax away from dollar signs in labels.
+        table = f"<table>{''.join(lines)}</table><p>{html.escape(self.note)}</p>"
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{table}</div>"
+
+    def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        """A ``tabular`` for the booktabs package. A caption or a label puts it in a ``table`` float."""
+        rows = [[tables.latex_text(cell) for cell in row] for row in self._grid()]
+        for row in rows[1 : self._body + 1]:
+            row[2:] = [tables.latex_number(cell) for cell in row[2:]]
+        note = [rf"\multicolumn{{{len(rows[0])}}}{{l}}{{\footnotesize {tables.latex_text(self.note)}}} \\"]
+        return tables.tabular([rows[:1], rows[1 : self._body + 1], rows[self._body + 1 :]], 2, caption, label, note)
+
+    def to_markdown(self) -> str:
+        """A pipe table, and its note."""
+        rows = [[tables.markdown_text(cell) for cell in row] for row in self._grid()]
+        return f"{tables.pipe_table(rows, 2)}\n{tables.markdown_text(self.note)}\n"
+
+    def to_excel(self, path: str | os.PathLike[str]) -> Path:
+        """Write a workbook. Estimates and errors are numbers at full precision, formatted as they print."""
+        import openpyxl
+        from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+        from openpyxl.styles import Alignment, Border, Side
+
+        book, grid = openpyxl.Workbook(), [*self._grid(), [self.note]]
+        sheet = book.active
+        for number, row in enumerate(grid):
+            for k, text in enumerate(row):
+                cell = sheet.cell(number + 1, k + 1, ILLEGAL_CHARACTERS_RE.sub(" ", text) or None)
+                # A label that starts like a formula stays text.
+                cell.data_type = "s" if text else "n"
+                pattern, values = self._rows[number - 1][2][k - 2] if number and k > 1 else ("", [])
+                if text and len(values) == 1 and not isinstance(values[0], str):
+                    decimals = "0" * sum(map(str.isdigit, text.partition(".")[2]))
+                    digits = "0.000E+00" if "e" in text else f"#,##0.{decimals}".rstrip(".")
+                    before, after = (f'"{part}"' if part else "" for part in pattern.split("{}"))
+                    cell.value, cell.number_format = values[0], before + digits + after
+                cell.alignment = Alignment(horizontal="left" if k < 2 else "right")
+                cell.border = Border(bottom=Side("thin" if number in (0, self._body, len(grid) - 2) else None))
+        for k, column in enumerate(zip(*grid[:-1], strict=True)):
+            sheet.column_dimensions[sheet.cell(1, k + 1).column_letter].width = 2 + max(map(len, column))
+        with atomic_path(Path(path)) as staged:
+            book.save(staged)
+        return Path(path)
+
+
+def table(
+    results: Entries,
+    quantities: Callable[[Any], Quantities] | None = None,
+    *,
+    below: Literal["std_error", "interval"] = "std_error",
+    stars: bool = False,
+    digits: int = 4,
+    level: float = 0.95,
+) -> ModelTable:
+    """Results of several models side by side, like Stata's ``esttab``. Rows with the same label are matched.
+
+    Parameters
+    ----------
+    results
+        Results by the names that head their columns. An entry ``(result, quantities)`` has its own rows.
+    quantities
+        A function from a model to a quantity or a list of them. By default, the coefficients.
+    below, level
+        What stands under each estimate, and the level of an interval.
+    stars
+        Mark estimates whose 90%, 95% and 99% intervals exclude zero. A posterior gets none.
+
+    Examples
+    --------
+    >>> bd.table({"OLS": fit_a, "2SRI": fit_b}, lambda m: [m.coefficients(), m.elasticity()])  # doctest: +SKIP
+    """
+    check_option("below", below, ["std_error", "interval"])
+    check_count("digits", digits, 1, 15)
+    pairs, columns = paired(results, quantities), {}
+    for name, (result, listed) in pairs.items():
+        columns[name] = pd.concat([_estimates(result, each, level, stars) for each in listed])
+        if not columns[name].index.is_unique:
+            raise DataError(f"Two rows of {name!r} have the same label. Tell them apart with quantity.rename(name).")
+    keys = list(dict.fromkeys(key for column in columns.values() for key in column.index))
+    headings = list(dict.fromkeys(heading for heading, _ in keys))
+    index = pd.MultiIndex.from_tuples(sorted(keys, key=lambda key: headings.index(key[0])))
+    estimates = pd.concat({name: column.reindex(index) for name, column in columns.items()}, axis=1)
+    about = pd.DataFrame([_statistics(result) for result, _ in pairs.values()], index=list(pairs), dtype=object).T
+    note = "Standard errors in parentheses" if below == "std_error" else f"{100 * level:g}% intervals in brackets"
+    note += "; a posterior has its mean and s.d." if "posterior" in about.loc["Result"].tolist() else "."
+    note += " * p < 0.10, ** p < 0.05, *** p < 0.01." * stars
+    return ModelTable(estimates, about, below == "interval", digits, note)
