@@ -159,7 +159,8 @@ class NoisyMean(Model):
 
 def test_latent_variables_give_the_conjugate_posterior():
     y = np.random.default_rng(5).normal(1, np.sqrt(2), 25)
-    post = NoisyMean(pd.DataFrame({"y": y}), priors={"mean": bd.Normal(3, 0.5)}).sample(seed=1, latents=True)
+    with pytest.warns(bd.InferenceWarning, match="conflicts with the data"):
+        post = NoisyMean(pd.DataFrame({"y": y}), priors={"mean": bd.Normal(3, 0.5)}).sample(seed=1, latents=True)
     precision = 25 / 2 + 4
     mean, found = (y.sum() / 2 + 3 * 4) / precision, post.coefficients().iloc[0]
     assert found.estimate == pytest.approx(mean, abs=0.02)
