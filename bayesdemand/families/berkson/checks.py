@@ -10,7 +10,8 @@ import pandas as pd
 
 from bayesdemand.data.columns import finite_numbers
 from bayesdemand.errors import ConvergenceWarning, DataError, check_number, check_option, suggestion, warn
-from bayesdemand.families.arguments import number_list
+from bayesdemand.families.arguments import Numbers, number_list
+from bayesdemand.families.berkson.baselines import least_squares, quantile_regression
 from bayesdemand.families.berkson.curves import QuantileDemand
 from bayesdemand.families.berkson.exogeneity import KernelTest
 from bayesdemand.families.berkson.households import Households
@@ -18,7 +19,7 @@ from bayesdemand.families.price.error import even_nodes
 from bayesdemand.families.recording import family_named
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
-from bayesdemand.inference.results.result import check_level
+from bayesdemand.inference.results.result import check_level, normal_table
 
 _LATENT_DRAWS = 200
 
@@ -108,7 +109,83 @@ class Checked(QuantileDemand):
         test = KernelTest(below - tau, values, income, rows.weights, rows.design, conditioning, variance, bandwidth)
         return test.table(edges, level)
 
-    def _with_error(self, multiple: float, slutsky: bool) -> QuantileDemand:
+    def exogeneity_sensitivity(
+        self,
+        instrument: str | None = None,
+        *,
+        income_bands: Sequence[float] | None = None,
+        multiples: Sequence[float] = (1.0, 0.8, 1.2),
+        quantile: float = 0.5,
+        level: float = 0.05,
+        statistic: Literal["integrated", "paper"] = "integrated",
+        bandwidth: float | None = None,
+    ) -> pd.DataFrame:
+        """`exogeneity_test` after refits at `multiples` of the error's s.d., as in the paper's Table 4.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By `income` and `multiple`: `rows`, `statistic`, `p_value`, the `critical_value` and `reject` of each
+            band by itself at `level`, and `reject_jointly`, at Šidák's level for all bands.
+        """
+        instrument, factors = instrument or self.specification["instrument"], self._multiples(multiples)
+        bands = 1 if income_bands is None else max(len(number_list("income_bands", income_bands)) - 1, 1)
+        # Šidák's level for this chance of any false rejection is `level` itself.
+        overall, tables = 1 - (1 - check_number("level", level, above=0)) ** bands, {}
+        self.table.grouped_by += [instrument] * (instrument in self.table.frame)
+        for multiple in factors:
+            model = self._with_error(float(multiple), self.specification["slutsky"] is not False)
+            tables[multiple] = model.exogeneity_test(
+                instrument,
+                income_bands=income_bands,
+                quantile=quantile,
+                level=overall,
+                statistic=statistic,
+                bandwidth=bandwidth,
+            ).iloc[:bands]
+        order = pd.MultiIndex.from_product([tables[factors[0]].index, list(tables)], names=["income", "multiple"])
+        table = pd.concat(tables).swaplevel().reindex(order).drop(columns="level")
+        return table.assign(reject_jointly=table["p_value"] < 1 - (1 - level) ** (1 / bands))
+
+    def quantile_regressions(self, quantiles: Numbers = (0.25, 0.5, 0.75), level: float = 0.95) -> pd.DataFrame:
+        """Linear quantile regressions of log quantity on log price and log income, and OLS: the paper's Table 2.
+
+        They use every row, with no price error and no restriction. Errors allow for weights and clusters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By `regression` and `term`: `estimate`, `std_error`, `conf_low` and `conf_high`.
+        """
+        table, columns = self.table, self._form.households.columns
+        terms, y = [columns["price"], columns["income"]], table.numbers(columns["quantity"])
+        x = np.column_stack([*map(table.numbers, terms), np.ones(len(y))])
+        weights = np.ones(len(y)) if table.weights is None else table.weights / table.weights.mean()
+        fits = {f"quantile {tau:g}": quantile_regression(x, y, weights, tau) for tau in self._quantiles(quantiles)}
+        fits["OLS"] = least_squares(x, y, weights)
+        values, influences = map(np.hstack, zip(*fits.values(), strict=True))
+        index = pd.MultiIndex.from_product([list(fits), [*terms, "Intercept"]], names=["regression", "term"])
+        errors = np.linalg.norm(table.design.spread(influences), axis=0)
+        return normal_table(values, errors, index, level, table.design.df)
+
+    def variants(self) -> dict[str, Checked]:
+        """This model with and without the price error and Slutsky's restriction, by name, to plot together."""
+        errors = {"no error": 0.0, "price error": 1.0} if self._form.households.error_sd.any() else {"no error": 1.0}
+        return {
+            f"{name}, {'Slutsky' if slutsky else 'unrestricted'}": self._with_error(multiple, slutsky)
+            for slutsky in (False, True)
+            for name, multiple in errors.items()
+        }
+
+    def _multiples(self, multiples: Sequence[float]) -> np.ndarray:
+        factors = number_list("multiples", multiples)
+        if factors.min() < 0:
+            raise DataError(f"multiples must be zero or more, not {factors.min():g}.")
+        if not self._form.households.error_sd.any():
+            raise DataError("error_sd is zero, so its multiples are all the same. Build the model with its error_sd.")
+        return factors
+
+    def _with_error(self, multiple: float, slutsky: bool) -> Checked:
         """This model with its error's s.d. multiplied, and with or without Slutsky's restriction."""
         chosen, frame = dict(self.specification), self.table.stored()
         if multiple == 1 and slutsky == (chosen["slutsky"] is not False):
@@ -153,11 +230,7 @@ class Checked(QuantileDemand):
             By `slutsky` and `multiple`: `loglik`, the `fall` in log demand between the two prices, the deadweight
             loss as `level`, `per_tax` and `per_income`, and whether the fit `converged`.
         """
-        factors = number_list("multiples", multiples)
-        if factors.min() < 0:
-            raise DataError(f"multiples must be zero or more, not {factors.min():g}.")
-        if not self._form.households.error_sd.any():
-            raise DataError("error_sd is zero, so its multiples are all the same. Build the model with its error_sd.")
+        factors = self._multiples(multiples)
         low, high = self._percentiles("price", [0.05, 0.95])
         prices = (low if price_from is None else price_from, high if price_to is None else price_to)
         who = (None if income is None else check_number("income", income), check_number("quantile", quantile))

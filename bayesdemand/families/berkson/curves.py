@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import pytensor
 import pytensor.tensor as pt
-from numpy.polynomial import chebyshev
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.errors import DataError, ExtrapolationWarning, check_number
-from bayesdemand.families.arguments import Cautions, Numbers, number_list
+from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, number_list
 from bayesdemand.families.base import Model
 from bayesdemand.families.berkson.form import Form
+from bayesdemand.families.grouping import group_codes
+from bayesdemand.families.policy import effects, target
+from bayesdemand.families.policy.market import Market
+from bayesdemand.families.policy.tax import Tax, Taxes
 from bayesdemand.graph import Quantity, data
 
 _UNDEFINED = "The quantile lies among the trimmed quantities there. Ask for one nearer the median, or lower trim."
@@ -127,43 +130,113 @@ class QuantileDemand(Model):
         meaning = "The percentage change in a household's demand when its income rises by 1%."
         return self._curve("income elasticity", meaning, "income", price, income, quantile)
 
+    def _market(self, price: float | None, income: Numbers | None, quantile: Numbers, by: By = None) -> Market:
+        """One household for each income, or each group, and quantile."""
+        prices, cautions = self._levels("price", None if price is None else check_number("price", price), "A price")
+        prices = self._percentiles("price", 0.5) if price is None else prices
+        (incomes, more), quantiles = self._levels("income", income), self._quantiles(quantile)
+        cases = pd.Index(incomes, name="income") if np.ndim(income) else None  # type: ignore[arg-type]
+        if by is not None:
+            if income is not None:
+                raise DataError("by= takes each group's median income. Leave out income=.")
+            codes, cases = group_codes(self.table, by)
+            incomes = self._medians("income", codes)
+            prices = self._medians("price", codes) if price is None else prices
+        if np.ndim(quantile):
+            ranks = pd.Index(quantiles, name="quantile")
+            cases = ranks if cases is None else crossed(cases, ranks)
+        points = _table({"income": incomes, "quantile": quantiles})
+        before = np.repeat(np.broadcast_to(prices, incomes.shape), len(quantiles))
+        budget, units = data(points["income"]), self._percentiles("quantity", points["quantile"])
+
+        def demand(new: np.ndarray, growth: TensorVariable | None) -> TensorVariable:
+            logs = data(np.tile(np.log(points["income"]), len(new)))
+            logs = logs if growth is None else logs + growth.ravel()
+            found, exists = self._form.log_demand(
+                data(np.log(new).ravel()), logs, np.tile(points["quantile"], len(new))
+            )
+            return pt.switch(exists, pt.exp(found), np.nan).reshape((len(new), -1, 1))
+
+        def warnings(new: np.ndarray) -> Cautions:
+            found, seen = (
+                cautions + more + self._range_cautions("price", np.log(new[:, 0])),
+                self._form.households.income,
+            )
+            reached, (low, high) = points["income"] + (new[:, 0] - before) * units, np.exp([seen.min(), seen.max()])
+            text = (
+                f"Compensation for this price change takes income outside the range of the data, {low:,.6g} to "
+                f"{high:,.6g}. There the result rests on the functional form. Use a more central income."
+            )
+            return found or (ExtrapolationWarning(text),) * bool(reached.max() > high or reached.min() < low)
+
+        share = self._percentiles("quantity", 0.99)[0] * before.max() / points["income"].min()
+        return Market(
+            graph=self.graph,
+            prices=before[:, None],
+            demand=demand,
+            average=lambda values: values,
+            cases=cases,
+            income=budget,
+            budget=budget,
+            cautions=warnings,
+            highest=float(np.exp(min(self._form.limits["price"][1], 700))),
+            nodes=_PATH_NODES,
+            rounds=3 if share < 0.5 else 5,
+            description="for a household with the stated income, or the median, and rank in taste",
+            if_undefined=_UNDEFINED,
+        )
+
+    def _medians(self, role: str, codes: np.ndarray) -> np.ndarray:
+        values = self.table.numbers(self._form.households.columns[role])
+        weights = np.ones(len(values)) if self.table.weights is None else self.table.weights
+        groups = (codes == code for code in range(codes.max() + 1))
+        return np.exp([np.quantile(values[each], 0.5, weights=weights[each], method="inverted_cdf") for each in groups])
+
+    def tax_effects(
+        self,
+        tax: Tax,
+        *,
+        price: float | None = None,
+        income: Numbers | None = None,
+        quantile: Numbers = 0.5,
+        by: By = None,
+    ) -> Quantity:
+        """What a tax does to one household: its `price change`, `quantity change`, `revenue change`,
+        `consumer loss`, `deadweight loss` and `burden`, which is its loss over its income.
+
+        Parameters
+        ----------
+        price, income, quantile
+            The price before the tax, and the rest as in `demand`. The price and the income default to the medians.
+        by
+            Columns, or `quantile_groups`. Each group is a household at its median price and income, taken as known.
+        """
+        return effects.tax_effects(self._market(price, income, quantile, by), tax)
+
+    def tax_needed(
+        self,
+        cut: float,
+        kind: Literal["per_unit", "rate"] = "per_unit",
+        *,
+        existing_rate: float = 0.0,
+        pass_through: float = 1.0,
+        price: float | None = None,
+        income: Numbers | None = None,
+        quantile: Numbers = 0.5,
+        by: By = None,
+    ) -> Quantity:
+        """The tax at which the `quantity change` of `tax_effects` is ``-cut``. The rest is as there and in `Tax`."""
+        base = Tax(existing_rate=existing_rate, pass_through=pass_through)
+        return target.tax_needed(self._market(price, income, quantile, by), cut, kind, base)
+
     def _change(
         self, price_from: float, price_to: float, income: Numbers | None, quantile: Numbers
-    ) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray], Cautions]:
-        """The two prices, each household's income and quantile, the levels to label, and any warnings."""
+    ) -> tuple[Market, Taxes]:
+        """The market at the first price, and the tax that leads to the second."""
         ends = [check_number("price_from", price_from), check_number("price_to", price_to)]
-        (prices, cautions), (incomes, more) = self._levels("price", ends, "A price"), self._levels("income", income)
-        if prices[0] == prices[1]:
+        if np.ptp(self._levels("price", ends, "A price")[0]) == 0:
             raise DataError("price_from and price_to are equal. Give the prices before and after the tax.")
-        levels = {"income": incomes, "quantile": self._quantiles(quantile)}
-        listed = {
-            name: levels[name] for name, given in (("income", income), ("quantile", quantile)) if np.asarray(given).ndim
-        }
-        return prices, _table(levels), listed, cautions + more
-
-    def _compensated(
-        self, prices: np.ndarray, points: Mapping[str, np.ndarray]
-    ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-        """Solve de/dp = G(p, e): the rise in e, the demand at the end, and whether both exist.
-
-        Picard's iteration on Chebyshev nodes in the log price moves all nodes at once. Its error after k rounds
-        is of order L^k / k!, where L is the change in spending over income, times the income elasticity.
-        """
-        nodes, count = chebyshev.chebpts2(_PATH_NODES), len(points["income"])
-        half = np.log(prices[1] / prices[0]) / 2
-        path = np.log(prices[0]) + half * (nodes + 1)
-        series = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, _PATH_NODES - 1)), lbnd=-1, scl=half)
-        integral = data(chebyshev.chebval(nodes, series) * np.exp(path)[:, None])
-        bound = 3 * abs(prices[1] - prices[0]) * self._percentiles("quantity", 0.99)[0] / points["income"].min()
-        rounds = next((k for k in range(3, 20) if min(bound, 10) ** k / math.factorial(k) < 1e-6), 20)
-        price, quantiles = data(np.tile(path, count)), np.repeat(points["quantile"], _PATH_NODES)
-        income, rise = data(points["income"])[:, None], data(np.zeros((count, _PATH_NODES)))
-        for _ in range(rounds):
-            log_demand, exists = self._form.log_demand(price, pt.log(income + rise).ravel(), quantiles)
-            demand = pt.exp(log_demand).reshape((-1, _PATH_NODES))
-            before, rise = rise, pt.dot(demand, integral)
-        settled = pt.abs(rise - before)[:, -1] < 1e-5 * pt.abs(rise[:, -1])
-        return rise[:, -1], demand[:, -1], exists.reshape((-1, _PATH_NODES)).all(axis=1) & settled
+        return self._market(ends[0], income, quantile), Taxes([Tax(per_unit=ends[1] - ends[0])])
 
     def deadweight_loss(
         self, price_from: float, price_to: float, income: Numbers | None = None, quantile: Numbers = 0.5
@@ -182,28 +255,17 @@ class QuantileDemand(Model):
         income, quantile
             As in `demand`.
         """
-        prices, points, listed, cautions = self._change(price_from, price_to, income, quantile)
-        reached = points["income"] + (prices[1] - prices[0]) * self._percentiles("quantity", points["quantile"])
-        seen = np.exp(self._form.households.income)
-        if not cautions and (reached.max() > seen.max() or reached.min() < seen.min()):
-            cautions = (
-                ExtrapolationWarning(
-                    f"Compensation for this price change takes income outside the range of the data, {seen.min():,.6g} "
-                    f"to {seen.max():,.6g}. There the result rests on the functional form. Use a more central income."
-                ),
-            )
-        rise, demand, exists = self._compensated(prices, points)
-        tax = data(prices[1] - prices[0]) * demand
-        loss = rise - tax
-        table = pt.stack([loss, loss / tax, loss / data(points["income"])], axis=1)
+        market, taxes = self._change(price_from, price_to, income, quantile)
+        rise, loss = effects.welfare(market, taxes, market.sold(market.prices))
+        measures = pd.Index(["level", "per_tax", "per_income"], name="measure")
         return Quantity(
             self.graph,
-            pt.switch(exists[:, None], table, np.nan).ravel(),
-            _labels({**listed, "measure": ["level", "per_tax", "per_income"]}),
+            pt.stack([loss, loss / (rise - loss), loss / market.budget], axis=1).ravel(),
+            measures if market.cases is None else crossed(market.cases, measures),
             "deadweight loss",
-            f"What a tax that takes the price from {prices[0]:.4g} to {prices[1]:.4g} costs a household beyond the "
+            f"What a tax that takes the price from {price_from:.4g} to {price_to:.4g} costs a household beyond the "
             "tax that it pays: in money, per unit of tax, and per unit of income.",
-            cautions,
+            market.cautions(taxes.prices(market.prices)),
             f"{_UNDEFINED} Or spending is too large a part of income: check that both are in the same units.",
         )
 
@@ -223,15 +285,16 @@ class QuantileDemand(Model):
         compensated
             Use the income that leaves the household as well off as before, as the loss `per_tax` does.
         """
+        market, taxes = self._change(price_from, price_to, income, quantile)
+        after, cautions = taxes.prices(market.prices), self._levels("price", [price_from, price_to])[1]
         if compensated:
-            loss = self.deadweight_loss(price_from, price_to, income, quantile)
-        prices, points, listed, cautions = self._change(price_from, price_to, income, quantile)
-        labels = _labels(listed) if listed else pd.Index(["tax revenue"], name="quantity")
-        meaning = f"The tax that a household pays when a tax takes the price from {prices[0]:.4g} to {prices[1]:.4g}."
-        if compensated:
-            value = loss.expression[0::3] / loss.expression[1::3]
-            return replace(loss, expression=value, index=labels, name="tax revenue", meaning=meaning)
-        value = data(prices[1] - prices[0]) * self.demand(prices[1], income, quantile).expression
+            rise, loss = effects.welfare(market, taxes, market.sold(market.prices))
+            value, cautions = rise - loss, market.cautions(after)
+        else:
+            value = data(price_to - price_from + 0.0) * market.sold(after)[:, 0]
+            cautions += self._levels("income", income)[1]
+        labels = pd.Index(["tax revenue"], name="quantity") if market.cases is None else market.cases
+        meaning = f"The tax that a household pays when a tax takes the price from {price_from:.4g} to {price_to:.4g}."
         return Quantity(self.graph, value, labels, "tax revenue", meaning, cautions, _UNDEFINED)
 
     def headline(self) -> list[Quantity]:

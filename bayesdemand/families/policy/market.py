@@ -41,6 +41,8 @@ class Market:
         (cases,): the mean budget, for the burden.
     cautions
         The warnings for new (points, goods) prices, such as an extrapolation.
+    highest
+        The price above which `demand` means nothing.
     no_unit_taxes
         Why `prices` are not money per unit, if they are not. Per-unit taxes are then refused; use prices of one.
     by_value
@@ -63,6 +65,7 @@ class Market:
     income: TensorVariable | None = None
     budget: TensorVariable | None = None
     cautions: Callable[[Any], Cautions] = lambda prices: ()
+    highest: float = np.inf
     no_unit_taxes: str = ""
     by_value: bool = False
     symmetric: bool = True

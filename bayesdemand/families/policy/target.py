@@ -70,15 +70,20 @@ def tax_needed(market: Market, cut: float, kind: Kind, base: Tax, good: str | No
         levels = pt.stack([totals(market, units[k])[:, place] for k in range(len(sizes) + 1)])
         return levels / levels[0]
 
-    size = typical * cut / 4
-    while (short := graph.function([kept(np.array([size]))])(theta)[0][1] > 1 - cut).any() and size < _MOST * typical:
-        size *= 2
+    def short_at(size: float) -> np.ndarray:
+        return ~(graph.function([kept(np.array([size]))])(theta)[0][1] <= 1 - cut)
+
+    rise = market.known(taxed(typical))[:, place] - prices
+    most = typical * min(_MOST, *((market.highest - prices) / rise * (1 - 1e-9)))
+    size = min(typical * cut / 4, most)
+    while (short := short_at(size)).any() and size < most:
+        size = min(2 * size, most)
     if short.all():
         raise DataError(
-            f"At the estimates no tax cuts consumption by {100 * cut:g}%, not even one of {size:.3g}. "
+            f"At the estimates no tax cuts consumption by {100 * cut:g}%, up to one of {size:.3g}. "
             "Check that demand falls with price, or ask for a smaller cut."
         )
-    reach = min(_ROOM * np.log1p(size / unit), np.log1p(2 * _MOST * typical / unit))
+    reach = min(_ROOM * np.log1p(size / unit), np.log1p(most / unit))
     sizes = unit * np.expm1(reach * (chebyshev.chebpts2(_NODES)[1:] + 1) / 2)
     value = data(unit) * pt.expm1(data(reach / 2) * (_root(kept(sizes), 1 - cut) + 1))
     estimate = np.nan_to_num(graph.function([value])(theta)[0]).max()
