@@ -9,5 +9,6 @@ FAMILIES = {
     "TwoStepAIDS": "families.systems.least_squares.two_step",
     "CensoredAIDS": "families.systems.latent.censored",
     "UnitValueAIDS": "families.systems.unit_values.model",
+    "DeatonDemand": "families.deaton.model",
     "BerksonDemand": "families.berkson",
 }

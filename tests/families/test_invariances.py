@@ -78,6 +78,19 @@ CASES = {
         {"good1": 0.5},
         {"n": ROWS, "goods": 3},
     ),
+    "Deaton": Case(
+        "DeatonDemand",
+        {
+            "spending": ["good1", "good2"],
+            "quantities": ["good1_quantity", "good2_quantity"],
+            "expenditure": "budget",
+            "market": "village",
+            "controls": ["size"],
+            "market_controls": ["region"],
+        },
+        {"good1": 0.5},
+        {"n": 2000, "goods": 2},
+    ),
     "sieve": Case(
         "BerksonDemand", {**BERKSON, "degrees": [2, 1, 4], "slutsky": True}, {"log_p": 2, "log_y": 1.1, "log_q": 1.3}
     ),
@@ -105,6 +118,8 @@ def test_a_row_of_negligible_weight(case):
 
 @every_case
 def test_whole_weights_are_repeated_rows(case):
+    if case.family == "DeatonDemand":
+        pytest.skip("a repeated household would count as a second measurement of its market's price")
     column = case.frame[next(iter(case.outlier))]
     frame = case.frame.assign(w=np.where(column < column.quantile(0.3), 3, 1))
     assert_same(case.estimates(frame, weights="w"), case.estimates(frame.loc[frame.index.repeat(frame.w)]))
@@ -130,7 +145,7 @@ def test_the_names_of_columns(case):
     assert_same(case.estimates(case.frame.rename(columns=names), **options), case.plain)
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if "AIDS" in case.family])
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if {"shares", "spending"} & set(case.options)])
 def test_the_order_of_goods(name):
     case = CASES[name]
     lists = {
@@ -154,6 +169,8 @@ def test_copies_and_the_summary_of_means(case):
     for twin in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
         assert_same(twin.value(twin.model.headline()[0]), case.plain)
         pd.testing.assert_frame_equal(twin.model.data, case.frame)
+    if not fit.model.graph.outcomes:
+        return
     fitted, observed = re.search(
         r" (\S+) \((\S+?)\)", fit.facts()["Fitted (observed) mean"].replace("log mean ", "")
     ).groups()

@@ -20,6 +20,7 @@ OPTIONS = {
 def result_of(name):
     study = Study(tomllib.loads(starter(name)))
     size = {"groups": 25, "size": 10} if name == "AggregateLogLog" else {"n": 300}
+    size = {"n": 1200} if name == "DeatonDemand" else size
     model = study.family(
         data=study.family.simulate(**study.source["simulate"] | size), **study.model | OPTIONS.get(name, {})
     )

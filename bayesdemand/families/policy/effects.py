@@ -70,14 +70,18 @@ def welfare(market: Market, taxes: Taxes, now: TensorVariable) -> tuple[TensorVa
     return loss, loss + (sold * expression(fall)).sum(axis=1) - revenue_change(market, taxes, now, sold)
 
 
-def tax_effects(market: Market, tax: Any) -> Quantity:
-    """Every measure that `market` supports, for a `Tax` or, with several goods, a mapping from goods to taxes."""
+def tax_effects(market: Market, tax: Any, in_units: Market | None = None) -> Quantity:
+    """Every measure that `market` supports, for a `Tax` or, with several goods, a mapping from goods to taxes.
+
+    Where the demand of `market` counts quality too, `in_units` gives the change in quantity.
+    """
     taxes = Taxes.given(tax, market.goods)
     before, after = market.prices, checked_prices(market, taxes)
     now, then = market.sold(before), market.sold(after)
+    counted = (now, then) if in_units is None else (in_units.sold(before), in_units.sold(after))
     by_good = {
         "price change": market.average(expression(after - before)) / market.average(expression(before)),
-        "quantity change": quantity_change(market, now, then),
+        "quantity change": quantity_change(market, *counted),
     }
     if market.buyers is not None:
         old, new = (market.average(market.buyers(prices[None])[0]) for prices in (before, after))

@@ -1,0 +1,1 @@
+"""`DeatonDemand`. Of the systems it imports `core` alone."""
