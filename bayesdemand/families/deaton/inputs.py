@@ -58,7 +58,7 @@ class Roles:
         kinds = [name in ("shares", "spending") for name in given]
         if kinds != [True, False] or given == ["shares", "quantities"]:
             raise DataError(
-                "Give shares= or spending=, with one of unit_values= and log_unit_values=; or spending= with quantities=."
+                "Give shares= or spending=, with unit_values= or log_unit_values=; or spending= with quantities=."
             )
         goods, partners = (names(name, lists[name]) for name in given)
         if not 1 <= len(goods) == len(partners) <= limits.MAX_GOODS:
