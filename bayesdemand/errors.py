@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -72,7 +73,14 @@ def warn(warning: BayesDemandWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    name_of = getattr(getattr(shell, "compile", None), "format_code_name", None)
+    if frame is not None and name_of is not None and (cell := name_of(frame.f_code.co_filename)):
+        # A notebook would show the path of a temporary file, and repeat the line of code.
+        seen = frame.f_globals.setdefault("__warningregistry__", {}).setdefault(cell[1], {})
+        warnings.warn_explicit(warning, type(warning), cell[1], frame.f_lineno, frame.f_globals.get("__name__"), seen)
+    else:
+        warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager

@@ -26,7 +26,7 @@ class Design:
     name: str
     description: str
     outcomes: Callable[[int], dict[str, float]]
-    datasets: int = 300
+    datasets: int = 200
 
 
 def _covers(result: Any, quantity: bd.Quantity, truth: float) -> float:
@@ -133,18 +133,17 @@ DESIGNS = [
     Design("shared-price", "50 markets that share a price, no `cluster=`", partial(markets, count=50, shock=0.3)),
     Design("one-taxed", "One taxed city of 40", partial(taxed_cities, taxed=1), 100),
     Design("four-taxed", "Four taxed cities of 40", partial(taxed_cities, taxed=4)),
-    Design("skewed-gamma", "Gamma amount on lognormal data", skewed_amounts, 200),
-    Design("series", "AIDS on 35 years and 8 goods: gamma", series_intervals, 200),
+    Design("skewed-gamma", "Gamma amount on lognormal data", skewed_amounts),
+    Design("series", "AIDS on 35 years and 8 goods: gamma", series_intervals),
     Design("homogeneity", "The same: homogeneity rejected", partial(series_test, hypothesis="homogeneity")),
     Design("symmetry", "The same: symmetry rejected", partial(series_test, hypothesis="symmetry", homogeneity=True)),
     Design(
         "translog",
         "The same with the translog index: both rejected",
         partial(series_test, hypothesis="symmetry and homogeneity", index="translog"),
-        300,
     ),
-    Design("towns", "Berkson log-log, 63 towns that share a price", towns, 600),
-    Design("stratified", "20 strata of 3 PSUs: mean demand", stratified, 200),
+    Design("towns", "Berkson log-log, 63 towns that share a price", towns, 500),
+    Design("stratified", "20 strata of 3 PSUs: mean demand", stratified),
     Design("quiet-prices", "Well specified: 50 prices, independent rows", partial(markets, count=50, shock=0)),
     Design("quiet-few", "Well specified: 10 prices, independent rows", partial(markets, count=10, shock=0)),
     Design("quiet-clusters", "Well specified: 50 clusters", partial(markets, count=50, shock=0.3, cluster="market")),

@@ -92,10 +92,13 @@ def _dependence(
     # Through the parameters alone: rows that share a regressor always move an average of it together.
     asked = asked[:: 1 + len(asked) * graph.rows.size // _LEVERAGE_CELLS]
     influence = fit._through_parameters(line.jacobian[asked])
+    # A slope rests on the few groups at the extremes. Each stage's level rests on all, and shows shocks more surely.
+    levels = np.column_stack([fit.equations.influence(stage)[:, 0] for stage in fit.equations.stages])
     for columns, codes in keys.items():
+        shocks = _excess(levels, codes, list(design.ways))[1].min() < _CHANCE / (levels.shape[1] * len(keys))
         added, chance = _excess(influence, codes, list(design.ways))
         wider = np.sqrt(np.maximum(errors[asked] ** 2 + added * (codes.max() + 1) / codes.max(), 0)) / errors[asked]
-        if (doubtful := (wider > _WIDER) & (chance < _CHANCE / (len(asked) * len(keys)))).any():
+        if (doubtful := (wider > _WIDER) & (shocks | (chance < _CHANCE / (len(asked) * len(keys))))).any():
             entry, grouping = asked[worst := int(np.argmax(wider * doubtful))], _grouping(frame, columns, codes)
             cluster = "a column that numbers those groups" if grouping is None else repr(grouping)
             nested = [intersection(units.codes, codes).max() == units.codes.max() for units in design.ways]
