@@ -124,6 +124,9 @@ class SampleDesign:
         The columns of `cluster=`.
     survey
         What a summary says of a survey's design; empty if there is none.
+    modelled, model_based
+        Whether the clusters are groups whose dependence the likelihood itself describes; and whether errors must
+        then come from the model, because the groups are few or crossed.
     exact_quantiles
         False for a result saved when intervals used the normal's quantiles at any size.
     """
@@ -133,6 +136,8 @@ class SampleDesign:
     names: Sequence[str] = ()
     survey: str = ""
     exact_quantiles: bool = field(default_factory=lambda: not saved_in_format_1())
+    modelled: bool = False
+    model_based: bool = False
 
     @property
     def is_plain(self) -> bool:

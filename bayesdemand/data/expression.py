@@ -273,6 +273,8 @@ class Expression:
                 remedy = "conditions do not add up. To count them write 1 * (a > 1) + 1 * (b > 2); for either, use |"
             elif isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
                 remedy = "^ is not a power. Write ** instead"
+            elif isinstance(node.op, ast.BitOr) and not _is_condition(node):
+                remedy = "| joins conditions, as in (a > 0) | (b > 0). A group term stands alone: + (1 | household)"
         if remedy:
             refuse_if_new(DataError(f"In the formula term {self._text!r}, {remedy}."))
 

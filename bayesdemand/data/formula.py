@@ -91,6 +91,12 @@ class Formula:
                 raise ValueError(f"{token.token} is not a column")
             if token.kind is Token.Kind.OPERATOR and not re.fullmatch(r"in|[-+*/:^~|]+", token.token):
                 raise ValueError(f"{token.token!r} is not an operator")
+            if "|" in token.token:
+                raise DataError(
+                    f"The formula {self.text!r} has a '|'. That marks a group term, which only TwoPart takes, in "
+                    "brackets and added to the rest: 'y ~ price + (1 | household)'. Other families have no likelihood "
+                    "for group effects: use cluster= or C(household). For 'or', write I((x > 0) | (z > 0))."
+                )
             return "%in%" if token.token == "in" else token.token
         expression = Expression(token.token, code=token.kind is Token.Kind.PYTHON)
         if self.expressions.setdefault(expression.label, expression).usage.columns != expression.usage.columns:

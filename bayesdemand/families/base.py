@@ -269,6 +269,10 @@ class Model:
         """Warnings that only the estimates can reveal."""
         return []
 
+    def _summarised(self) -> dict[str, Quantity]:
+        """Quantities that every summary shows after the coefficients, by title."""
+        return {}
+
     def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
         """Specification tests for every summary, by title."""
         return {}

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.errors import BayesDemandWarning, DataError, listing, suggestion
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import data
+from bayesdemand.graph.noise import Noise
 from bayesdemand.graph.parameters import Block, Normal, chosen_prior, is_log_scale, positions_of
 from bayesdemand.graph.priors import Density, Prior
 from bayesdemand.graph.program import evaluator
@@ -162,6 +163,8 @@ class Graph:
         The length of each standard normal vector that only the sampler sees.
     recorded
         Functions of the latents that ``sample(latents=True)`` stores, with their labels by dimension.
+    noise
+        What is left to chance in group effects once the parameters are given, if the model has any.
     cautions
         Warnings about the data from the pieces that wrote the graph.
     """
@@ -178,6 +181,7 @@ class Graph:
         self.outcomes: list[Outcome] = []
         self.latents: dict[TensorVariable, int] = {}
         self.recorded: dict[str, tuple[TensorVariable, Mapping[str, Sequence[Any]]]] = {}
+        self.noise: Noise | None = None
         self.cautions: list[BayesDemandWarning] = []
         self._derived: dict[Hashable, Any] = {}
         self._overrides = dict(priors or {})
@@ -303,15 +307,25 @@ class Graph:
         return [block for block in self.blocks if block.raw in used]
 
     def function(self, outputs: Sequence[TensorVariable]) -> Callable[..., list[np.ndarray]]:
-        """Return ``f(theta, weights=None)``: the values of `outputs` at the raw parameters `theta`."""
+        """Return ``f(theta, weights=None, noise=None)``: the values of `outputs` at the raw parameters `theta`."""
         blocks = self.blocks_in(outputs)
-        program = evaluator([self.rows.weight, *(block.raw for block in blocks)], outputs)
+        chance = [] if self.noise is None else [self.noise]
+        inputs = [self.rows.weight, *(block.raw for block in blocks), *(each.variable for each in chance)]
+        program = evaluator(inputs, outputs)
 
-        def evaluate(theta: np.ndarray, weights: np.ndarray | None = None) -> list[np.ndarray]:
+        def evaluate(
+            theta: np.ndarray, weights: np.ndarray | None = None, noise: np.ndarray | None = None
+        ) -> list[np.ndarray]:
             given = self.rows.weights if weights is None else weights
-            return program(given, *(theta[block.span] for block in blocks))
+            drawn = (each.zeros if noise is None else noise for each in chance)
+            return program(given, *(theta[block.span] for block in blocks), *drawn)
 
         return evaluate
+
+    def noise_in(self, output: TensorVariable) -> Noise | None:
+        """The graph's `noise`, if `output` depends on it."""
+        raws = [block.raw for block in self.blocks]
+        return self.noise if self.noise and self.noise.variable in variables_between(raws, [output]) else None
 
     def summed(self, likelihood: Likelihood, pointwise: bool = False) -> TensorVariable:
         """The weighted sum of a likelihood's `terms`, or of its `pointwise` ones."""
@@ -322,7 +336,9 @@ class Graph:
     def working_reasons(self) -> list[str]:
         """Why the sampled likelihood is only a working one; empty if it is the true one."""
         reasons = [likelihood.working for likelihood in self.likelihoods if likelihood.working]
-        reasons += ["sampling weights"] * self.rows.weighted + ["clusters"] * (self.rows.clusters is not None)
+        reasons += ["sampling weights"] * self.rows.weighted + ["clusters"] * (
+            self.rows.clusters is not None and not self.rows.design.modelled
+        )
         return list(dict.fromkeys(reasons))
 
 

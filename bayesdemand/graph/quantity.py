@@ -87,6 +87,8 @@ class Quantity:
                 "or compare two models with bd.difference((result_a, q_a), (result_b, q_b))."
             )
         swaps = {mine.raw: theirs.raw for mine, theirs in zip(self.graph.blocks, graph.blocks, strict=True)}
+        if self.graph.noise and graph.noise:
+            swaps[self.graph.noise.variable] = graph.noise.variable
         return substitute([self.expression], {**swaps, self.graph.rows.weight: graph.rows.weight})[0]
 
     def rename(self, name: str) -> Quantity:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesdemand import limits
 from bayesdemand.data.examples import EXAMPLES
-from bayesdemand.data.formula import Formula
+from bayesdemand.data.group_terms import GroupedFormula
 from bayesdemand.data.quantiles import QuantileGroups
 from bayesdemand.data.read import read_table
 from bayesdemand.errors import StudyError, check_count, listing, suggestion
@@ -137,7 +137,7 @@ class Study:
             self.columns += arguments[key].columns() if key == "survey" else []
             for text in _texts(value) if takes_text(hints.get(key)) and key != "priors" else ():
                 is_formula = "~" in text or key.endswith("formula")
-                self.columns += Formula(text, needs_outcome=False).columns if is_formula else [text]
+                self.columns += GroupedFormula(text, needs_outcome=False).columns if is_formula else [text]
         self.columns = list(dict.fromkeys(self.columns))
         return arguments
 

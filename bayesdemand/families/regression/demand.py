@@ -67,6 +67,9 @@ class Demand:
 
     def level_at(self, points: Points, column: str, values: np.ndarray) -> TensorVariable:
         """Demand with `column` set to each row of `values` (scenarios, points), and controls held fixed."""
+        return self.combine(self.predictors_at(points, column, values))
+
+    def predictors_at(self, points: Points, column: str, values: np.ndarray) -> list[TensorVariable]:
         frame, moved = points.frame, []
         for (part, design), eta in zip(self.parts, self.predictors(points), strict=True):
             before = design.moved(frame, column, finite_numbers(frame, column))
@@ -75,7 +78,7 @@ class Demand:
                 start = part.offset.moved(frame, column, finite_numbers(frame, column))
                 eta += data(np.stack([part.offset.moved(frame, column, each) - start for each in values]))
             moved.append(eta + part.change(design.positions(column), changes))
-        return self.combine(moved)
+        return moved
 
     def predictor_slopes(self, points: Points, column: str) -> list[TensorVariable]:
         """The derivative of each part's predictor by `column`."""

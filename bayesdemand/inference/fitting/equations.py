@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesdemand.errors import EstimationError, listing
+from bayesdemand.errors import DataError, EstimationError, listing
 from bayesdemand.graph import Graph, Stage
 from bayesdemand.inference.calculus.derivatives import Derivatives
 from bayesdemand.inference.fitting.optimise import SINGULAR, scaled_spectrum
@@ -34,6 +34,11 @@ class Equations:
 
     def scores(self, stage: Stage, positions: np.ndarray | None = None) -> np.ndarray:
         """Each row's weighted gradient of the stage's objective, by its own parameters or by `positions`."""
+        if self.graph.rows.design.modelled and stage.subset is not None and len(stage.subset) == 1:
+            raise DataError(
+                "Crossed groups leave no independent units, so there is no sandwich, jackknife or influence of one. "
+                "The default errors of fit() and sample() come from the model."
+            )
         active = mask(self.graph, stage.positions if positions is None else positions)
         return self._derivatives(stage).scores(self.theta, self.graph.rows.weights, active)
 

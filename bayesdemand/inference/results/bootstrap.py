@@ -74,10 +74,18 @@ class Bootstrap(Result):
 
     def replicates(self, quantity: Quantity) -> pd.DataFrame:
         """The quantity in each replicate that converged, indexed by replicate."""
-        evaluate = self.model.graph.function([self._accept(quantity)])
+        graph = self.model.graph
+        evaluate = graph.function([self._accept(quantity)])
         kept = np.flatnonzero(~np.isnan(self._thetas).any(axis=1))
         values = np.array(
-            [evaluate(self._thetas[k], replicate_weights(self.model.graph.rows, self.seed, int(k)))[0] for k in kept]
+            [
+                evaluate(
+                    self._thetas[k],
+                    replicate_weights(graph.rows, self.seed, int(k)),
+                    graph.noise and graph.noise.draw(self.seed, int(k)),
+                )[0]
+                for k in kept
+            ]
         )
         warn_if_undefined(quantity, values)
         return pd.DataFrame(values, index=pd.Index(kept, name="replicate"), columns=quantity.index)

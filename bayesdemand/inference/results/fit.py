@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ from bayesdemand.errors import (
 from bayesdemand.graph import Graph, Quantity
 from bayesdemand.graph.contract import Estimable
 from bayesdemand.graph.graph import per_graph
+from bayesdemand.graph.noise import Evaluate, Noise
 from bayesdemand.graph.quantity import align
 from bayesdemand.inference.calculus.delta import Linearisation, linearise
 from bayesdemand.inference.fitting import jackknife
@@ -135,6 +137,7 @@ class Fit(Result):
         solution, equations = optimum_of(model.graph)
         solution.theta.setflags(write=False)
         found, rows = _optimiser_warnings(solution), model.graph.rows
+        covariance = "classical" if covariance == "robust" and rows.design.model_based else covariance
         if covariance == "jackknife" and (solution.active or rows.design.replicates is not None):
             reason = "constraints bind at the estimate" if solution.active else "the survey has replicate weights"
             raise DataError(f"covariance='jackknife' does not apply, since {reason}. Use the default, or sample().")
@@ -146,7 +149,7 @@ class Fit(Result):
                 )
             )
         if covariance not in ("robust", "jackknife") and (
-            rows.weighted or rows.clusters is not None or rows.design.survey
+            rows.weighted or (rows.clusters is not None and not rows.design.modelled) or rows.design.survey
         ):
             found.append(
                 InferenceWarning(
@@ -264,11 +267,21 @@ class Fit(Result):
     def _std_errors(self, quantity: Quantity, line: Linearisation) -> np.ndarray:
         loadings, parts = self._error_terms(quantity, line)
         variance = self.model.graph.rows.design.combined([np.sum(loadings @ part * loadings, axis=1) for part in parts])
+        variance = variance + self._from_effects(quantity, Noise.variances)
         return np.where(np.isfinite(line.value), np.sqrt(np.maximum(variance, 0.0)), np.nan)
 
     def _covariance_of(self, quantity: Quantity, line: Linearisation) -> np.ndarray:
         loadings, parts = self._error_terms(quantity, line)
-        return self.model.graph.rows.design.combined([loadings @ part @ loadings.T for part in parts])
+        covariance = self.model.graph.rows.design.combined([loadings @ part @ loadings.T for part in parts])
+        return covariance + self._from_effects(quantity, Noise.covariance)
+
+    def _from_effects(self, quantity: Quantity, spread: Callable[[Noise, Evaluate], np.ndarray]) -> np.ndarray | float:
+        """The `spread` of a quantity that uses some groups' own effects, were the parameters known."""
+        graph = self.model.graph
+        if (noise := graph.noise_in(expression := quantity.on(graph))) is None:
+            return 0.0
+        evaluate = graph.function([expression])
+        return spread(noise, lambda values: evaluate(self.theta, None, values)[0])
 
     def estimate(self, quantity: Quantity, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:
         """Estimate a quantity, with its delta-method error and its interval on `df` degrees of freedom.

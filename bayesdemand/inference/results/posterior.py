@@ -23,6 +23,7 @@ from bayesdemand.errors import (
 )
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.compat import chain_statistics, for_arviz
+from bayesdemand.graph.noise import SAMPLED
 from bayesdemand.graph.structure import variables_between
 from bayesdemand.inference.evidence import sensitivity
 from bayesdemand.inference.evidence.stated import CONFLICT, Stated, conflicts, stated_priors, stated_table
@@ -217,7 +218,12 @@ class Posterior(Result):
             place = {draw: k for k, draw in enumerate(dict.fromkeys(kept.tolist()))}
             evaluate, values = graph.function([expression]), np.empty((len(place), len(quantity)))
             averaged = graph.rows.weight in variables_between([block.raw for block in graph.blocks], [expression])
-            weights = self._weights if averaged else None
+            weights, noise = self._weights if averaged else None, graph.noise_in(expression)
+            sampled = {}
+            if noise and SAMPLED in self._latents:
+                sampled = dict(
+                    zip(kept.tolist(), self._latents[SAMPLED].to_numpy().reshape(len(kept), -1), strict=True)
+                )
 
             def fill(start: int) -> None:
                 # Seeded by position, so that all quantities see the same weights in a draw.
@@ -225,7 +231,9 @@ class Posterior(Result):
                 for draw in range(start, min(start + _CHUNK, len(thetas))):
                     own = weights(draw, rng) if weights else None
                     if draw in place:
-                        values[place[draw]] = evaluate(thetas[draw], own)[0]
+                        values[place[draw]] = evaluate(
+                            thetas[draw], own, noise and noise.draw(self.seed, draw, sampled.get(draw))
+                        )[0]
 
             workers = cores() if averaged and graph.rows.size > _ROWS_WORTH_THREADS else 1
             with one_blas_thread(), ThreadPoolExecutor(workers) as threads:

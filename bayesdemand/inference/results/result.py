@@ -140,6 +140,14 @@ class Result(ABC):
         """The coefficients in the user's units, in the table of `estimate`."""
         return self.estimate(self.model.coefficients(), level, tests=tests)
 
+    def group_effects(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's departure from the common coefficients: `estimate`, `std_error` and the interval."""
+        if not hasattr(self.model, "group_effects"):
+            raise DataError(
+                f"{type(self.model).__name__} has no group effects. TwoPart takes terms like (1 | household)."
+            )
+        return self._predict(self.model.group_effects(group), level)
+
     def predict(self, data: pd.DataFrame | None = None, level: float = 0.95) -> pd.DataFrame:
         """The expected outcome for each row of `data` (default: the rows used), in the table of `estimate`.
 
@@ -167,7 +175,9 @@ class Result(ABC):
         """The model, the coefficients, the tests and every warning, to print or display."""
         facts = {**self.model.describe(), **self.facts()}
         with collected_warnings(again=False) as doubts:
-            tables = {"Coefficients": self.coefficients(level, tests=True).drop(columns="df"), **self.tests()}
+            tables = {"Coefficients": self.coefficients(level, tests=True).drop(columns="df")}
+            tables |= {title: self._predict(each, level) for title, each in self.model._summarised().items()}
+            tables |= self.tests()
         title = f"{type(self.model).__name__}: {self.label}"
         return Summary.of(title, facts, tables, list(dict.fromkeys([*map(str, self.warnings), *doubts])))
 

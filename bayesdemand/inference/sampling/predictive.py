@@ -58,14 +58,24 @@ def prior_predictive(graph: Graph, draws: int, seed: int) -> xr.DataTree:
     return xr.DataTree.from_dict({"prior_predictive": simulate(graph, thetas, rng), "observed_data": observed(graph)})
 
 
+def left_out(graph: Graph) -> np.ndarray:
+    """The rows that have a pointwise log-likelihood: all, or with group effects one for each independent group."""
+    subset = graph.likelihoods[0].subset
+    if subset is None or not (graph.noise and len(graph.likelihoods) == 1):
+        return np.arange(graph.rows.size)
+    if len(subset) == 1:
+        raise DataError("Crossed groups leave no independent units for LOO. Compare such models by their fits' aic.")
+    return subset
+
+
 def pointwise_log_likelihood(graph: Graph, thetas: np.ndarray) -> xr.Dataset:
-    """Each row's weighted log-likelihood, summed over all parts, so that LOO leaves out whole rows."""
+    """Each row's weighted log-likelihood, summed over all parts, so that LOO leaves out whole rows or groups."""
     evaluate = graph.function([part.pointwise for part in graph.likelihoods])
-    values = np.zeros((*thetas.shape[:2], graph.rows.size))
+    values = np.zeros((*thetas.shape[:2], len(rows := left_out(graph))))
     for draw in np.ndindex(thetas.shape[:2]):
         for part, terms in zip(graph.likelihoods, evaluate(thetas[draw]), strict=True):
-            values[draw][slice(None) if part.subset is None else part.subset] += terms
-    values *= graph.rows.weights
+            values[draw][slice(None) if len(terms) == len(rows) else part.subset] += terms
+    values *= graph.rows.weights[rows]
     values.setflags(write=False)
     name = variable_name(graph.outcomes[0].name if len(graph.outcomes) == 1 else "joint")
-    return xr.Dataset({name: (("chain", "draw", "row"), values)})
+    return xr.Dataset({name: (("chain", "draw", "group" if graph.noise else "row"), values)})

@@ -24,7 +24,7 @@ from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.mode import joint_constraints
 from bayesdemand.inference.sampling.nuts import Chains, run_chains, split_latents
 from bayesdemand.inference.sampling.plan import Plan, announced
-from bayesdemand.inference.sampling.predictive import check_cells
+from bayesdemand.inference.sampling.predictive import check_cells, left_out
 from bayesdemand.inference.sampling.target import Target
 
 _IMPORTANCE_DRAWS = 1000
@@ -106,11 +106,13 @@ def sample(
         )
     if latents and (method == "laplace" or not graph.recorded):
         raise DataError("latents=True needs method='nuts' and a model with latent variables.")
+    # Quantities that use some groups' own effects need those that the sampler draws.
+    latents = latents or method == "nuts" and bool(graph.noise and graph.noise.sampled)
     total = settings.chains * settings.draws
     check_cells(total, graph.size + latents * sum(graph.latents.values()), "The posterior")
     if log_likelihood:
-        check_cells(total, graph.rows.size, "The pointwise log-likelihood")
-        if (gigabytes := 8e-9 * total * graph.rows.size) > 1:
+        check_cells(total, points := len(left_out(graph)), "The pointwise log-likelihood")
+        if (gigabytes := 8e-9 * total * points) > 1:
             size = f"The pointwise log-likelihood will take {gigabytes:.1f} GB, in memory and in a saved result."
             warn(DataWarning(f"{size} Fewer draws make it smaller."))
 

@@ -1,0 +1,140 @@
+"""What only the estimates of a model with group effects can reveal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import pytensor
+import scipy.special
+
+from bayesdemand.errors import BayesDemandWarning, DeltaMethodWarning, InferenceWarning, listing
+from bayesdemand.families.regression.groups.likelihood import MOST_NODES, GroupEffects
+from bayesdemand.families.regression.groups.structure import nests
+from bayesdemand.families.regression.groups.units import FEW_GROUPS
+from bayesdemand.graph import Graph
+from bayesdemand.graph.graph import evaluation_of, per_graph
+from bayesdemand.inference.fitting.optimise import positive_inverse
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.sample_design import group_sums, intersection
+
+# A bias of this many standard errors takes a 95% interval's coverage to 94%.
+_LARGEST_SHIFT = 0.3
+# An estimate is at the edge if going there costs less log-likelihood than this.
+_NO_LOSS, _FAR = 1e-3, 15.0
+# Shared prices count if there are this many, if they add this much variance, and if chance would not.
+_FEWEST_PRICES, _WIDER, _CHANCE = 8, 1.3, 0.002
+
+
+def _fit_nodes(model: GroupEffects) -> tuple[int, ...]:
+    return model.nodes if len(model.groupings) == 1 else (1, 1)
+
+
+def method_of(model: GroupEffects) -> str:
+    """How the fit integrates."""
+    nodes, counts = _fit_nodes(model), model.dimensions
+    if len(model.groupings) == 1 and not any(counts):
+        return "in closed form"
+    if max(nodes) == 1:
+        return "Laplace's approximation"
+    return f"adaptive quadrature, {np.prod(np.power(nodes, counts)):,} nodes"
+
+
+@per_graph
+def integration_error(graph: Graph, *, model: GroupEffects, fit: Fit) -> pd.DataFrame:
+    """What a finer rule for the first grouping would change. Other groupings' effects stay at their modes."""
+    nodes, counts = _fit_nodes(model), model.dimensions
+    for more in (2 * np.array(model.nodes) + 1, np.array(model.nodes) + 2, np.array(model.nodes) + 1):
+        finer = [int(each) if count else 1 for each, count in zip(more, counts, strict=True)]
+        if np.prod(np.power(finer, counts, dtype=float)) <= MOST_NODES / 10:
+            break
+    eta, first = model.eta_given_others, model.groupings[0]
+    weights = graph.rows.weights[np.unique(first.codes, return_index=True)[1]]
+    gain = (model.integrated(eta, finer) - model.integrated(eta, nodes)) @ weights
+    slopes = pytensor.grad(gain, [block.raw for block in graph.blocks], disconnected_inputs="ignore")
+    change, *parts = graph.function([gain, *slopes])(fit.theta)
+    slope = np.concatenate(parts)
+    shift = np.sqrt(slope @ positive_inverse(fit._solution.information[0])[0] @ slope)
+    row = {"nodes": np.prod(np.power(finer, counts)), "log-likelihood": float(change), "estimates, in s.e.": shift}
+    return pd.DataFrame(row, index=pd.Index([first.name], name="groups"))
+
+
+def _inexact(model: GroupEffects, fit: Fit) -> Iterator[BayesDemandWarning]:
+    check = integration_error(model.graph, model=model, fit=fit).iloc[0]
+    if check.iloc[2] > _LARGEST_SHIFT:
+        text = (
+            f"The fit's integral over the group effects ({method_of(model)}) is inexact: a finer one would move the "
+            f"estimates by up to {check.iloc[2]:.2g} standard errors, usually the variances most."
+        )
+        if len(model.groupings) > 1:
+            yield DeltaMethodWarning(f"{text} model.sample() does not use this approximation.")
+        else:
+            remedy = max(2 * max(model.nodes) + 1, 15 if sum(model.dimensions) == 1 else 5)
+            yield InferenceWarning(f"{text} Pass nodes={remedy}, or let fewer terms vary.")
+
+
+def _at_the_edge(model: GroupEffects, theta: np.ndarray) -> Iterator[BayesDemandWarning]:
+    graph, zero, perfect = model.graph, [], []
+
+    def loglik(position: int, value: float) -> float:
+        moved = np.where(np.arange(len(theta)) == position, value, theta)
+        return float(graph.rows.weights[model.stage.subset] @ evaluation_of(graph, model.terms)(moved)[0])
+
+    least = loglik(-1, 0.0) - _NO_LOSS
+    for spread in model.spreads:
+        start, name = spread.blocks[0].span.start, spread.grouping.name
+        gone = [theta[start + k] < -1 and loglik(start + k, -_FAR) > least for k in range(len(spread.names))]
+        zero += [f"{name}: {effect}" for effect, each in zip(spread.names, gone, strict=True) if each]
+        for position, (j, k) in enumerate(zip(*spread.pairs, strict=True), start=start + len(gone)):
+            if not (gone[j] or gone[k]) and abs(theta[position]) > 2:
+                edge = loglik(position, np.sign(theta[position]) * _FAR) > least
+                perfect += [f"{name}: {spread.names[j]}"] * edge
+    found = [f"The variance of {listing(zero)} is estimated at zero."] * bool(zero)
+    found += [f"The effect {listing(dict.fromkeys(perfect))} is perfectly correlated with the others."] * bool(perfect)
+    if found:
+        yield DeltaMethodWarning(
+            f"{' '.join(found)} That is a result: the groups differ no more than this. The other estimates stand, but "
+            "the errors of these variances and correlations, and of single groups' effects, do not. model.sample() "
+            "gives intervals for them."
+        )
+
+
+def _shared_prices(
+    model: GroupEffects, theta: np.ndarray, frame: pd.DataFrame, price: str
+) -> Iterator[InferenceWarning]:
+    """Groups that face the same price, and whose residuals move together."""
+    graph, first, cells = model.graph, model.groupings[0], pd.factorize(frame[price])[0]
+    count = cells.max() + 1
+    allowed = not graph.rows.design.modelled and any(nests(units.codes, cells) for units in graph.rows.design.ways)
+    if allowed or not _FEWEST_PRICES <= count <= len(frame) / 2:
+        return
+    residuals = graph.function([model.integrate(model.eta_given_others, model.nodes)[1]])(theta)[0]
+    for rows, each in zip(model.rows, np.split(residuals, [len(frame)]), strict=True):
+        each, pieces = each * graph.rows.weights[rows], intersection(cells[rows], first.codes[rows])
+        squares = group_sums(group_sums(each, pieces) ** 2, cells[rows][np.unique(pieces, return_index=True)[1]])
+        ratio, df = np.sum(group_sums(each, cells[rows]) ** 2) / squares.sum(), squares.sum() ** 2 / (squares @ squares)
+        if ratio > _WIDER and scipy.special.chdtrc(df, df * ratio) < _CHANCE:
+            codes = {name: pd.factorize(frame[name].astype(str))[0] for name in frame.columns[:200] if name != price}
+            like = [name for name, own in codes.items() if count <= own.max() + 1 <= 2 * count and nests(cells, own)]
+            yield InferenceWarning(
+                f"Rows that share a value of {price!r} also share a shock: their residuals have {ratio:.1f} times the "
+                "variance that the model expects, so intervals for the response to price are too narrow. Add a term "
+                f"for the periods or markets that set the price, such as (1 | {like[0] if like else 'market'})."
+            )
+            return
+
+
+def review(model: GroupEffects, fit: Fit, frame: pd.DataFrame, price: str | None) -> list[BayesDemandWarning]:
+    if not fit.converged:
+        return []
+    found = [*_inexact(model, fit), *_at_the_edge(model, fit.theta)]
+    found += _shared_prices(model, fit.theta, frame, price) if price else []
+    if len(few := min(model.groupings, key=len)) < FEW_GROUPS:
+        found.append(
+            DeltaMethodWarning(
+                f"With only {len(few)} groups of {few.name!r}, maximum likelihood understates their variances, and "
+                "intervals that rest on those are too narrow. Use model.sample()."
+            )
+        )
+    return found
