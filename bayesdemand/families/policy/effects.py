@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.errors import DataError
+from bayesdemand.data.columns import require
+from bayesdemand.data.table import Table
+from bayesdemand.errors import DataError, DataWarning
 from bayesdemand.families.arguments import crossed
 from bayesdemand.families.policy.market import Market, compensate, expression
 from bayesdemand.families.policy.tax import Taxes
@@ -38,6 +41,24 @@ def checked_prices(market: Market, taxes: Taxes) -> Any:
     if (lowest := taxes.prices(before).min()) <= 0:
         raise DataError(f"The subsidy, times pass_through, makes a price zero or negative ({lowest:.4g}). Lower it.")
     return taxes.prices(market.prices)
+
+
+def against_budget(
+    market: Market, table: Table, column: str, spent: np.ndarray, mean: Callable[[np.ndarray], TensorVariable]
+) -> Market:
+    """The market with `column` as its budget. `mean` averages that by case; `spent` is what it must at least cover."""
+    budgets, weights = table.numbers(column), market.graph.rows.weights
+    require(table.frame, column, budgets >= 0, "is negative", "A budget is money, in levels: correct those rows.")
+    if not budgets.any():
+        raise DataError(f"Column {column!r} is zero in every row, so it cannot be the budget.")
+    table.grouped_by.append(column)
+    share, plain = weights @ spent / (weights @ budgets), market.cautions
+    text = (
+        f"Spending is {share:.3g} times the budget {column!r}, so the burden is wrong. Give the budget in levels, "
+        "in the price's money and for the same period as the purchases."
+    )
+    found = (DataWarning(text),) if share > 1.001 else ()
+    return replace(market, budget=mean(budgets), cautions=lambda new: (*plain(new), *found))
 
 
 def totals(market: Market, units: TensorVariable) -> TensorVariable:

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from numpy.polynomial import polynomial
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.data.columns import finite_numbers, require
+from bayesdemand.data.columns import finite_numbers
 from bayesdemand.data.design import outcome_values
 from bayesdemand.data.table import Table
-from bayesdemand.errors import DataError, DataWarning
 from bayesdemand.families.arguments import By, Cautions, extrapolation
+from bayesdemand.families.policy.effects import against_budget
 from bayesdemand.families.policy.market import Market
 from bayesdemand.families.price.column import Price
 from bayesdemand.families.regression.demand import Demand, Points, Population
@@ -55,25 +55,17 @@ def with_budget(
     market: Market, table: Table, demand: Demand, price: Price, points: Points, *, column: str, by: By, rise: float
 ) -> Market:
     """Add the burden, and income effects if the formula has the budget. Prices are to go up by about `rise`."""
-    budgets, weights = table.numbers(column), market.graph.rows.weights
-    require(table.frame, column, budgets >= 0, "is negative", "A budget is money, in levels: correct those rows.")
-    if not budgets.any():
-        raise DataError(f"Column {column!r} is zero in every row, so it cannot be the budget.")
-    table.grouped_by.append(column)
-    payers = Population(table, market.graph.rows, [column], by=by)
-    market = replace(market, budget=payers.mean(finite_numbers(payers.points.frame, column)))
-    bought = outcome_values(demand.parts[-1][1].formula, table.frame)
-    if (share := weights @ (bought * price.levels(table.frame)) / (weights @ budgets)) > 1:
-        plain, text = (
-            market.cautions,
-            f"Spending on the good is {share:.3g} times the budget {column!r}, so the burden is wrong. Give the "
-            "budget in levels, in the price's money and for the outcome's period.",
-        )
-        market = replace(market, cautions=lambda new: (*plain(new), DataWarning(text)))
+    rows, bought = market.graph.rows, outcome_values(demand.parts[-1][1].formula, table.frame)
+
+    def mean(budgets: np.ndarray) -> TensorVariable:
+        payers = Population(table, rows, [column], by=by)
+        return payers.mean(finite_numbers(payers.points.frame, column))
+
+    market = against_budget(market, table, column, bought * price.levels(table.frame), mean)
     usages = [design.formula.regressors for _, design in demand.parts]
     if column not in demand.columns or any(column in (*each.stepped, *each.categories) for each in usages):
         return market
-    return _with_income_effects(market, demand, price, points, column, rise * np.average(bought, weights=weights))
+    return _with_income_effects(market, demand, price, points, column, rise * np.average(bought, weights=rows.weights))
 
 
 def _with_income_effects(

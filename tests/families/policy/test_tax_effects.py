@@ -137,6 +137,13 @@ def test_unit_taxes_in_a_system_match_the_cost_function_and_shephards_lemma():
     assert fit.value(model.tax_quantity_change({"w2": size}))["w2"] == pytest.approx(-0.1, rel=1e-6)
 
 
+def test_a_systems_burden_can_be_of_a_wider_budget():
+    frame = bd.AIDS.simulate(400, goods=3, seed=1)
+    model = bd.AIDS(frame.assign(income=frame.expenditure + 500), **GOODS)
+    found = model.fit().value(model.tax_effects({"w1": 0.1}, budget="income"))["all"]
+    assert found["burden"] == pytest.approx(found["consumer loss"] / (frame.expenditure.mean() + 500))
+
+
 def test_without_symmetry_several_taxes_have_no_welfare_measures():
     model = bd.AIDS(bd.AIDS.simulate(400, goods=3, seed=1), **GOODS, symmetry=False)
     assert ("all", "burden") in model.tax_effects({"w1": 0.1}).index

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 from scipy.special import expit
 
 import bayesdemand as bd
 from bayesdemand.data import complete_journey
-from bayesdemand.inference.calculus.delta import linearise
 
 LEVELS = "quantity ~ price + income"
 LOGS = "quantity ~ np.log(price) + income"
@@ -90,11 +90,10 @@ def population_value(price, kinds, h, intercept):
     filler = np.random.default_rng(0).poisson(1, len(u))
     grid = pd.DataFrame({"y": filler, "p": np.exp(u) if price == "price" else u, "x": x})
     model = bd.TwoPart("y ~ p + x", grid.assign(w=np.outer(weights, weights).ravel()), weights="w", **{price: "p"})
-    line = linearise(model.graph, model.coefficients().expression, np.zeros(model.graph.size))
-    theta = np.linalg.lstsq(line.jacobian, np.array([intercept, -h, -1, 1, -1, -1]) - line.value)[0]
-    buyers = model.graph.rows.average(model._equations[0].response.mean(model._equations[0].eta))
-    values = model.graph.function([*(model.elasticity(kind).expression for kind in kinds), buyers])(theta)
-    return [value.item() for value in values]
+    values = [intercept, -h, -1, 1, -1, -1]
+    given = model.with_parameters(pd.Series(values, index=model.coefficients().index))
+    buyers = np.average(scipy.special.expit(intercept - h * grid.p - grid.x), weights=model.table.weights)
+    return [*(given.value(model.elasticity(kind)).iloc[0] for kind in kinds), buyers]
 
 
 @pytest.mark.parametrize(

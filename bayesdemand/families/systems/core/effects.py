@@ -97,12 +97,13 @@ class Effects:
                 effects.append(pt.expm1(pt.dot(shift, self._quality)))
         return pt.stack([self._where.average(effect) for effect in effects], axis=1)
 
-    def on_demand(self, changes: Sequence[Change], measure: str) -> TensorVariable:
-        """Changes in shares, or proportional changes in spending or quantity."""
+    def on_demand(self, changes: Sequence[Change], of_steps: str, of_slopes: str) -> TensorVariable:
+        """Changes in shares, or proportional changes in spending or quantity: each kind of change has its measure."""
         average, effects = self._where.average, []
-        quality = self._quality if measure == "quantity" and not self._direct else None
         levels: dict[Reading, tuple[TensorVariable, TensorVariable]] = {}
         for change in changes:
+            measure = of_slopes if change.before is None else of_steps
+            quality = self._quality if measure == "quantity" and not self._direct else None
             if change.before is None:
                 (shares, slopes), direction = self._slopes, self._read(change.after, False)
                 slope = (slopes * direction[:, None, :]).sum(axis=2)

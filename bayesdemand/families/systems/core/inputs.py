@@ -177,6 +177,8 @@ class Inputs:
     ----------
     characteristics
         The demographics as the user gave them, then the variables of any other equation.
+    lagged_shares
+        The weights of the lagged Stone index. They are the `extras` of the points.
     traits
         Their terms, once `fitted` has seen the sample.
     """
@@ -188,6 +190,7 @@ class Inputs:
     spending: bool
     logged_prices: bool
     logged_expenditure: bool
+    lagged_shares: Sequence[str] = field(default=(), kw_only=True)
     traits: Traits = field(default=None, kw_only=True)  # type: ignore[assignment]
 
     @classmethod
@@ -225,7 +228,14 @@ class Inputs:
     @property
     def columns(self) -> list[str]:
         budget = [] if self.expenditure is None else [self.expenditure]
-        return [*self.goods, *self.prices, *budget, *self.characteristics[0].columns, *self.extra_columns]
+        return [
+            *self.goods,
+            *self.prices,
+            *budget,
+            *self.characteristics[0].columns,
+            *self.extra_columns,
+            *self.lagged_shares,
+        ]
 
     @property
     def extra_columns(self) -> list[str]:
@@ -280,12 +290,17 @@ class Inputs:
             log_expenditure = block(budget, "log_expenditure", self.logged_expenditure, "expenditure")[:, 0]
         log_prices = block(self.prices, "log_prices", self.logged_prices, "prices")
         demographics, extras = np.hsplit(self.traits.read(frame), [len(self.demographics)])
+        if self.lagged_shares and default is not None and not any(name in frame for name in self.lagged_shares):
+            extras = np.repeat(default.extras, len(frame), axis=0)
+        elif self.lagged_shares:
+            extras = budget_shares(frame, self.lagged_shares, self.spending)[0]
         return Points(log_prices, log_expenditure, demographics, shares, extras)
 
     def sample(self, frame: pd.DataFrame) -> tuple[Points, list[BayesDemandWarning]]:
         """The estimation sample, after the checks that only it needs, and warnings about it."""
         points = self.read(frame)
         cautions = check_order(self.goods, self.prices, "log_prices" if self.logged_prices else "prices")
+        cautions += check_order(self.goods, self.lagged_shares, "lagged_shares") if self.lagged_shares else []
         check_bought(self.goods, points.shares)
         regressors = np.column_stack([points.log_prices, points.log_expenditure, points.demographics])
         # One price may be a numeraire; homogeneity needs only relative prices and real expenditure to vary.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from bayesdemand.families.systems.core.points import Points, Values, bilinear, l
 from bayesdemand.graph import Block, Graph, Quantity, data
 
 PriceIndex = Literal["translog", "stone", "laspeyres", "tornqvist"]
+SeriesIndex = Literal["translog", "stone", "laspeyres", "tornqvist", "paasche", "lagged_stone"]
+# The indices that weigh prices by a row's own shares.
+OWN_SHARES = ("stone", "tornqvist", "paasche")
 DemographicForm = Literal["translate", "scale"]
 # A raw parameter of one moves a share by this much per standard deviation of its regressor.
 SHARE_UNIT = 0.1
@@ -27,7 +30,10 @@ _OTHER_STARTS = ((1.0, 1.0), (-0.6, -1.0))
 
 @dataclass(frozen=True)
 class Form:
-    """The options of the share function. Without `adding_up`, alpha, beta and lambda are free."""
+    """The options of the share function. Without `adding_up`, alpha, beta and lambda are free.
+
+    `series` allows the indices for time series.
+    """
 
     quadratic: bool = False
     index: str = "translog"
@@ -36,9 +42,10 @@ class Form:
     homogeneity: bool = True
     symmetry: bool = True
     adding_up: bool = True
+    series: bool = False
 
     def __post_init__(self) -> None:
-        check_option("index", self.index, ["translog", "stone", "laspeyres", "tornqvist"])
+        check_option("index", self.index, get_args(SeriesIndex if self.series else PriceIndex))
         check_option("demographic_form", self.demographic_form, ["translate", "scale"])
         for name in ("quadratic", "homogeneity", "symmetry"):
             check_option(name, getattr(self, name), [True, False])
@@ -264,8 +271,11 @@ class ShareFunction:
             log_index = pt.dot(symbolic(prices), data(self.mean_shares))
         elif kind == "stone":
             log_index = (symbolic(prices) * symbolic(points.shares)).sum(axis=1)
+        elif kind == "lagged_stone":
+            log_index = (symbolic(prices) * symbolic(points.extras)).sum(axis=1)
         else:
-            weights = 0.5 * (symbolic(points.shares) + data(self.mean_shares))
+            weights = symbolic(points.shares)
+            weights = weights if kind == "paasche" else 0.5 * (weights + data(self.mean_shares))
             change = (weights * (symbolic(prices) - data(self.mean_log_prices))).sum(axis=1)
             log_index = change + data(self.mean_shares @ self.mean_log_prices)
         return base, data(self.alpha0) + log_index

@@ -33,8 +33,9 @@ from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, bey
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.instruments import FirstStage
 from bayesdemand.families.systems.core.market import market_of
+from bayesdemand.families.systems.core.negativity import largest_eigenvalue
 from bayesdemand.families.systems.core.points import Points
-from bayesdemand.families.systems.core.shares import Form, ShareFunction
+from bayesdemand.families.systems.core.shares import OWN_SHARES, Form, ShareFunction
 from bayesdemand.graph import Quantity, data
 from bayesdemand.inference.calculus.coefficient_map import CoefficientMap
 from bayesdemand.inference.results.fit import Fit
@@ -128,7 +129,7 @@ class DemandSystem(Model):
         if not complete and 0 < len(given) < len(self.goods):
             raise DataError(f"at= gives {listing(given)} but not the other goods. Give all of them, or none.")
         if complete:
-            own = self.share_function.form.index in ("stone", "tornqvist")
+            own = self.share_function.form.index in OWN_SHARES
             # As in estimation, the sum of the spending is the budget, whatever other columns are called.
             own |= inputs.expenditure is None and (given == self.goods or "expenditure" not in frame)
             require_columns(frame, [name for name in inputs.columns if own or name not in self.goods])
@@ -247,6 +248,8 @@ class DemandSystem(Model):
         *,
         measure: Literal["share", "spending", "quantity"] = "share",
         by: By = None,
+        elasticities: bool = False,
+        logged: Sequence[str] = (),
     ) -> Quantity:
         """The effect of each household characteristic on each good, indexed by (variable, good).
 
@@ -263,6 +266,9 @@ class DemandSystem(Model):
             The change in the expected budget share, or the proportional change in spending or in quantity.
         at, by
             As in `expenditure_elasticities`.
+        elasticities, logged
+            Give continuous variables' effects as elasticities, as Dong, Kaiser and Myrland (2003) do: of the quantity
+            where `measure` is ``"share"``, which 0/1 variables and categories keep. `logged` names columns of logs.
         """
         check_option("kind", kind, ["total", "direct", "quality"])
         check_option("measure", measure, ["share", "spending", "quantity"])
@@ -270,6 +276,8 @@ class DemandSystem(Model):
         own_only = kind == "direct" and quality is not None
         if not (changes := list(traits.changes(traits.parts[0].columns if own_only else traits.columns))):
             raise DataError("The model has no demographics. Name some with demographics=.")
+        if elasticities or logged:
+            changes = traits.in_logs(changes, names("logged", logged), elasticities)
         effects = Effects(self._share_model(where), traits, where, quality, kind == "direct")
         if kind == "quality":
             if quality is None:
@@ -277,12 +285,30 @@ class DemandSystem(Model):
             values, meaning = effects.on_unit_values(changes), "The proportional change in each good's unit value"
         else:
             what = "change in each good's expected share" if measure == "share" else f"proportional change in {measure}"
-            values = effects.on_demand(changes, measure)
+            values = effects.on_demand(changes, measure, "quantity" if elasticities and measure == "share" else measure)
             meaning = f"The {what}" + ", with unit values held fixed," * (kind == "direct")
         meaning += f" per unit of a variable (from 0 to 1 for a 0/1 variable, or between levels), {where.description}."
+        if elasticities:
+            of = "unit value" if kind == "quality" else "quantity" if measure == "share" else measure
+            meaning += f" A continuous variable has instead the elasticity of the {of} to it."
         name = "quality effects" if kind == "quality" else f"{kind} effects on {measure}"
         index = where.index({"variable": [change.label for change in changes], "good": self.goods}, name)
         return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, UNDEFINED)
+
+    def slutsky_eigenvalue(self, at: At = "means", *, by: By = None) -> Quantity:
+        """The largest eigenvalue of the Slutsky matrix, apart from the zero that adding-up imposes.
+
+        Negativity holds where it is below zero. A censored system's matrix is that of its expected observed shares.
+        It need not be symmetric, so its symmetric part is used. `at` and `by` are as in `expenditure_elasticities`.
+        """
+        where = self._evaluation(at, by)
+        largest = largest_eigenvalue(where.average(self._slopes(where).substitution()), len(self.goods))
+        meaning = "The largest eigenvalue of the Slutsky matrix, which is negative if demand obeys theory"
+        return self._quantity(where, largest, "largest Slutsky eigenvalue", meaning)
+
+    def slutsky_negativity(self, at: At = "means", *, by: By = None) -> Quantity:
+        """The event that the Slutsky matrix is negative semidefinite. Its posterior mean is its probability."""
+        return (self.slutsky_eigenvalue(at, by=by) < 0).rename("Slutsky negativity")
 
     def predicted_shares(self, at: At = "means", *, by: By = None) -> Quantity:
         """The expected budget shares. `at` and `by` are as in `expenditure_elasticities`."""
@@ -298,7 +324,9 @@ class DemandSystem(Model):
         note = "" if by is None else _BY_CONSTRUCTION
         return replace(market, symmetric=function.form.symmetry, note=note, if_undefined=_NO_SHARE), where
 
-    def tax_effects(self, tax: Mapping[str, Tax | float], at: At = "average", *, by: By = None) -> Quantity:
+    def tax_effects(
+        self, tax: Mapping[str, Tax | float], at: At = "average", *, by: By = None, budget: str | None = None
+    ) -> Quantity:
         """What taxes on one or more goods do, with the budget for these goods held fixed.
 
         Each good has its proportional `price change`, `quantity change` and, in a censored system, `buyers change`.
@@ -311,8 +339,18 @@ class DemandSystem(Model):
             A `Tax` for each good that has one, now or after the change. A number is an ad valorem rate.
         at, by
             As in `expenditure_elasticities`.
+        budget
+            A column of income or total spending to measure the burden against, in the money and period of the budget.
         """
-        return effects.tax_effects(self._market(at, by)[0], tax)
+        market, where = self._market(at, by)
+        if budget is not None:
+            if not isinstance(at, str) or at != "average":
+                raise DataError("budget= compares totals over the households, so it needs at='average'.")
+            spent = np.exp(self._households.log_expenditure)
+            market = effects.against_budget(
+                market, self.table, budget, spent, lambda values: where.average(data(values))
+            )
+        return effects.tax_effects(market, tax)
 
     def tax_needed(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesdemand.data.characteristics import Terms
 from bayesdemand.data.columns import finite_numbers, holds_numbers
+from bayesdemand.errors import DataError, check_option
 
 Reading = Callable[[Terms, pd.DataFrame], np.ndarray]
 
@@ -30,6 +31,11 @@ def _set(column: str, value: object) -> Reading:
 
 def _one_more(part: Terms, frame: pd.DataFrame, column: str) -> np.ndarray:
     return part.values(frame.assign(**{column: finite_numbers(frame, column) + 1}) if column in part.columns else frame)
+
+
+def _log_slopes(part: Terms, frame: pd.DataFrame, column: str) -> np.ndarray:
+    slopes = part.slopes(frame, column)
+    return slopes * finite_numbers(frame, column)[:, None] if column in part.columns else slopes
 
 
 class Traits:
@@ -57,6 +63,20 @@ class Traits:
         """The terms, and the numeric columns behind them."""
         sources = {name: self.frame[name] for name in self.columns if holds_numbers(self.frame[name])}
         return pd.DataFrame({**sources, **dict(zip(self.terms, self.matrix.T, strict=True))}, index=self.frame.index)
+
+    def in_logs(self, changes: Sequence[Change], logged: Sequence[str], asked: bool) -> list[Change]:
+        """`changes` with each slope taken by the variable's log, unless the column is among those `logged` already."""
+        if not asked:
+            raise DataError("logged= says how to read columns for elasticities. Pass elasticities=True as well.")
+        for name in logged:
+            check_option("logged", name, self.columns)
+        levels = [each.label for each in changes if each.before is None and each.label not in logged]
+        for name in levels:
+            if finite_numbers(self.frame, name).min() < 0:
+                raise DataError(
+                    f"Column {name!r} has negative values, so no elasticity. If it holds logs, add it to logged=."
+                )
+        return [replace(c, after=partial(_log_slopes, column=c.label)) if c.label in levels else c for c in changes]
 
     def changes(self, columns: Sequence[str]) -> Iterator[Change]:
         """For each variable: a category against its base, 0 to 1, one unit more if it enters by steps, or a slope."""

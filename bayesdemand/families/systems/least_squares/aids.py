@@ -9,16 +9,16 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
+from bayesdemand.data.columns import names
 from bayesdemand.data.survey import Survey
 from bayesdemand.data.table import Cluster
-from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, InferenceWarning, check_option
 from bayesdemand.families.arguments import By
 from bayesdemand.families.base import Priors
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.points import symbolic
-from bayesdemand.families.systems.core.shares import DemographicForm, Form, PriceIndex
+from bayesdemand.families.systems.core.shares import DemographicForm, Form, SeriesIndex
 from bayesdemand.families.systems.core.system import At, DemandSystem, tax_text
 from bayesdemand.families.systems.least_squares.estimator import LeastSquares, Search
 from bayesdemand.families.systems.least_squares.short_series import LinearSystem
@@ -54,7 +54,8 @@ class AIDS(DemandSystem):
     quadratic
         Add the term in :math:`D^2` (QUAIDS).
     index
-        The model's own ``"translog"`` index, or a linear approximation to it.
+        The model's own ``"translog"`` index, or a linear approximation to it. ``"paasche"`` is Stone's with
+        prices relative to their geometric means, and ``"lagged_stone"`` weighs by `lagged_shares`.
     alpha0
         The constant of the log price index. The default is the weighted median of log real expenditure, or zero
         in the linear approximation, where alpha absorbs it.
@@ -62,6 +63,11 @@ class AIDS(DemandSystem):
         False relaxes the restriction, and the summary then tests it.
     instruments
         Columns that move expenditure but not the shares, such as log income.
+    method
+        ``"nls"`` weights equations alike, and ``"fgnls"`` takes one GLS step from there: with a linear index, that is
+        one-step SUR. As in Stata and R, both leave out the last good, and so depend on which that is.
+    lagged_shares
+        For ``index="lagged_stone"``: each good's column of shares in the period before.
     search
         Scaled and quadratic systems can have several optima. ``"best"`` reports the highest that several starts
         find. ``"check"`` reports the one reached from the first start, and warns if others end elsewhere.
@@ -91,11 +97,13 @@ class AIDS(DemandSystem):
         demographics: str | Sequence[str] | None = None,
         demographic_form: DemographicForm = "translate",
         quadratic: bool = False,
-        index: PriceIndex = "translog",
+        index: SeriesIndex = "translog",
         alpha0: float | None = None,
         homogeneity: bool = True,
         symmetry: bool = True,
         instruments: Sequence[str] | None = None,
+        method: Literal["nls", "fgnls", "ifgnls"] = "ifgnls",
+        lagged_shares: Sequence[str] | None = None,
         search: Search = "auto",
         start: Mapping[str, float] | None = None,
         weights: str | None = None,
@@ -104,8 +112,16 @@ class AIDS(DemandSystem):
         missing: Literal["drop", "raise"] = "drop",
         priors: Priors | None = None,
     ) -> None:
-        form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
+        form = Form(quadratic, index, demographic_form, alpha0, homogeneity, symmetry, series=True)
+        check_option("method", method, ["nls", "fgnls", "ifgnls"])
         inputs = Inputs.named(data, shares, spending, prices, log_prices, expenditure, log_expenditure, demographics)
+        lagged = names("lagged_shares", lagged_shares)
+        if len(lagged) != len(inputs.goods) * (index == "lagged_stone") or set(lagged) & set(inputs.columns):
+            raise DataError(
+                "index='lagged_stone' and lagged_shares= go together, with a new column for each good. "
+                "data.join(data[shares].shift().add_prefix('last_')) makes them for a series in order of time."
+            )
+        inputs = replace(inputs, lagged_shares=lagged)
         self._set_up(
             data, inputs, instruments, priors, weights=weights, cluster=cluster, survey=survey, missing=missing
         )
@@ -117,17 +133,14 @@ class AIDS(DemandSystem):
             function.blocks,
             observed,
             fitted,
-            method="ifgnls",
+            method=method,
             singular=True,
             search=search,
             started=start is not None,
             working="least squares",
         )
-        assert self._errors.covariance is not None
         self._start_from(start)
-        self.graph.outcomes.append(
-            Outcome("shares", observed, [fitted, self._errors.covariance.whitener], _draw, self.goods)
-        )
+        self.graph.outcomes.append(Outcome("shares", observed, [fitted, self._errors.whitener], _draw, self.goods))
 
     def _warn_of_zeros(self) -> None:
         zeros = zip(self.goods, np.mean(self._households.shares == 0, axis=0), strict=True)
@@ -141,6 +154,12 @@ class AIDS(DemandSystem):
 
     def auxiliary(self) -> Quantity:
         return self._errors.auxiliary()
+
+    def describe(self) -> dict[str, str]:
+        method = self.specification.get("method", "ifgnls")
+        return (
+            {} if method == "ifgnls" else {"Method": f"{method.upper()}, without {self.goods[-1]}"}
+        ) | super().describe()
 
     def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
         rows, found = self.graph.rows, {}
@@ -156,7 +175,11 @@ class AIDS(DemandSystem):
         return {"Wald tests": pd.DataFrame.from_dict(found, orient="index").rename_axis("hypothesis")}
 
     def _review(self, fit: Fit) -> list[BayesDemandWarning]:
-        return [*super()._review(fit), *self._errors.review(fit)]
+        found = [*super()._review(fit), *self._errors.review(fit)]
+        if fit.covariance == "classical" and self._errors.covariance is None:
+            text = "With method='nls', classical errors take the shares' errors as independent, which they cannot be."
+            found.append(InferenceWarning(f"{text} Report covariance='robust'."))
+        return found
 
     def compensating_variation(
         self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
@@ -185,27 +208,6 @@ class AIDS(DemandSystem):
         variation = where.average(pt.exp(symbolic(before.log_expenditure)) * pt.expm1(log_ratio))
         meaning = f"The extra budget per household that would make up for {tax_text(tax)}"
         return self._quantity(where, variation, "compensating variation", meaning)
-
-    def slutsky_eigenvalue(self, at: At = "means", *, by: By = None) -> Quantity:
-        """The largest eigenvalue of the Slutsky matrix, apart from the zero that adding-up imposes.
-
-        Negativity holds where it is below zero, so ``posterior.probability(model.slutsky_eigenvalue() < 0)`` is
-        the posterior probability of negativity. `at` and `by` are as in `expenditure_elasticities`.
-        """
-        where, count = self._evaluation(at, by), len(self.goods)
-        basis = data(np.linalg.svd(np.ones((1, count)))[2][1:])
-        matrices = pt.matmul(pt.matmul(basis, where.average(self._slopes(where).substitution())), basis.T)
-        matrices = 0.5 * (matrices + matrices.swapaxes(1, 2))
-        # An eigenvalue's derivative does not involve that of its eigenvector.
-        vectors = pt.vectorize(lambda matrix: pt.linalg.eigh(matrix)[1][:, -1], "(m,m)->(m)")
-        top = disconnected_grad(vectors(pt.switch(pt.isnan(matrices), 0.0, matrices)))
-        largest = (top[:, :, None] * matrices * top[:, None, :]).sum(axis=(1, 2))
-        meaning = "The largest eigenvalue of the Slutsky matrix, which is negative if demand obeys theory"
-        return self._quantity(where, largest, "largest Slutsky eigenvalue", meaning)
-
-    def slutsky_negativity(self, at: At = "means", *, by: By = None) -> Quantity:
-        """The event that the Slutsky matrix is negative semidefinite. Its posterior mean is its probability."""
-        return (self.slutsky_eigenvalue(at, by=by) < 0).rename("Slutsky negativity")
 
 
 def _draw(rng: np.random.Generator, fitted: np.ndarray, whitener: np.ndarray) -> np.ndarray:

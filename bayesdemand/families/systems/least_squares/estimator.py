@@ -79,6 +79,7 @@ class LeastSquares:
         self.graph, self._function, self._blocks = function.graph, function, blocks
         starts = function.other_starts(blocks)
         self._rivals, self._checks = (starts if search == wanted else [] for wanted in ("best", "check"))
+        self._singular = singular
         self._stand_ins, self._variance = _stand_in_errors(function), float(np.mean(function.start_residuals**2))
         self.covariance: ErrorCovariance | None = None
         # The expected residuals are zero at the estimates, and have the same slopes as the real ones.
@@ -111,7 +112,7 @@ class LeastSquares:
 
     def _add_nls(self, residuals: TensorVariable, expected: TensorVariable, rivals: bool) -> None:
         """Minimise e'e. The residuals are in units of their rough size, so that the objective is like a log density."""
-        unit = data(self._variance**-0.5)
+        unit, count = data(self._variance**-0.5), len(self._function.goods) - self._singular
         self._dispersion = self.graph.rows.average(pt.sqr(unit * residuals).mean(axis=1))
         self._stage = self.graph.add_stage(
             Stage(
@@ -121,7 +122,7 @@ class LeastSquares:
                 expected=-_half_squares(unit * expected),
                 dispersion=self._dispersion,
                 starts=self._rivals if rivals else (),
-                simulated=[(unit * residuals * data(each)).sum(axis=1) for each in self._stand_ins],
+                simulated=[(unit * residuals * data(each[:, :count])).sum(axis=1) for each in self._stand_ins[:count]],
             )
         )
 
@@ -168,6 +169,13 @@ class LeastSquares:
             root = disconnected_grad(pt.linalg.cholesky(moments))
             self._stage = graph.add_stage(weighted(method, pt.linalg.inv(root), -pt.log(pt.diagonal(root)).sum()))
             graph.add_stage(sigma)
+
+    @property
+    def whitener(self) -> TensorVariable:
+        """The inverse root of the covariance of all errors but the last, for a system in which they sum to zero."""
+        if self.covariance is not None:
+            return self.covariance.whitener
+        return data(np.eye(len(self._function.goods) - 1)) * pt.exp(-self._spread.value[0])
 
     def review(self, fit: Fit) -> list[BayesDemandWarning]:
         """Say if the starts that were only checked lead elsewhere."""
