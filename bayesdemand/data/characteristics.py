@@ -20,6 +20,16 @@ Given = str | Sequence[str] | None
 Reader = Callable[[pd.DataFrame], np.ndarray]
 
 
+def mentioned(given: Given) -> list[str]:
+    """Every column that `given` may mean. Only the data can say whether text is one column's name or a formula."""
+    if not isinstance(given, str):
+        return list(given or ())
+    try:
+        return [given, *Formula(given, needs_outcome=False).columns]
+    except DataError:
+        return [given]
+
+
 @dataclass(frozen=True)
 class Characteristics:
     """What the user named, before any row is read.

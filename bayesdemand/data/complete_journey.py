@@ -58,6 +58,30 @@ def soda() -> pd.DataFrame:
     return sample[["household", "week", "bottles", "price", "size", "age", "income"]].reset_index(drop=True)
 
 
+def _paid_lines() -> pd.DataFrame:
+    paid = _transactions().query("quantity > 0 and sales_value > 0")
+    names = {"household_id": "household", "store_id": "store", "quantity": "packs", "sales_value": "paid"}
+    return paid.rename(columns=names)
+
+
+def purchases() -> pd.DataFrame:
+    """Every paid line, as a diary: who bought it, where and when, the `product` type, `packs` and `pack_size`."""
+    products = read("products", ["product_id", "product_type", "package_size"]).set_index("product_id")
+    products = products.set_axis(["product", "pack_size"], axis=1).astype("category")
+    return _paid_lines().join(products, on="product_id").drop(columns="product_id").reset_index(drop=True)
+
+
+def shoppers() -> pd.DataFrame:
+    """The roster of `purchases`: each household's weeks at each store, with the market `store_week` and `income`."""
+    keys = ["household", "store", "week"]
+    roster = _paid_lines()[keys].drop_duplicates().sort_values(keys, ignore_index=True)
+    bands = read("demographics", ["household_id", "income"]).set_index("household_id")["income"].astype(str)
+    lowest = bands.str.extract(r"^(\d*)")[0].replace("", "0").astype(int)
+    income = pd.cut(lowest, [0, 35, 75, np.inf], right=False, labels=["under $35K", "$35K to $74K", "$75K or more"])
+    income = income.cat.add_categories("unknown").reindex(roster["household"], fill_value="unknown")
+    return roster.assign(store_week=roster.groupby(keys[1:]).ngroup(), income=income.array)
+
+
 MEATS = {"beef": "BEEF", "chicken": "CHICKEN", "lunchmeat": "LUNCHMEAT", "pork": "PORK", "seafood": "SEAFOOD - FROZEN"}
 # A store's price level is pulled toward the chain's as if by this many purchases at the chain's prices.
 _CHAIN_PURCHASES = 20

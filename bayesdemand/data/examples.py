@@ -35,10 +35,15 @@ EXAMPLES = {
     ),
     "soda": Example(complete_journey.soda, "The Complete Journey (84.51°, CC0): two-litre soft drinks"),
     "meat": Example(lambda: complete_journey.meat(), "The Complete Journey (84.51°, CC0): meat and seafood"),
+    "purchases": Example(complete_journey.purchases, "The Complete Journey (84.51°, CC0): all purchases"),
+    "shoppers": Example(complete_journey.shoppers, "The Complete Journey (84.51°, CC0): weeks at a store"),
 }
 
 
 def example_data(name: str) -> pd.DataFrame:
-    """Load a public data set: ``"smoke"``, ``"birthweight"``, or with the `examples` extra ``"soda"``, ``"meat"``."""
+    """Load a public data set, such as ``"smoke"`` or ``"birthweight"``.
+
+    The `examples` extra adds ``"soda"``, ``"meat"``, and the diary ``"purchases"`` with its roster ``"shoppers"``.
+    """
     check_option("name", name, EXAMPLES)
     return EXAMPLES[name].load()

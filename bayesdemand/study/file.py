@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bayesdemand import limits
+from bayesdemand.data.characteristics import mentioned
 from bayesdemand.data.examples import EXAMPLES
 from bayesdemand.data.group_terms import GroupedFormula
 from bayesdemand.data.quantiles import QuantileGroups
@@ -25,12 +26,22 @@ from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import check_level
 from bayesdemand.inference.sampling.sampler import sampler_settings
 from bayesdemand.study.arguments import check_arguments, check_keys, takes_text, type_hints
+from bayesdemand.study.purchases import Purchases
 
 # Kinds that take an earlier quantity, named by `elasticity = "its label"`.
 FROM_ELASTICITY: dict[str, Callable[..., Quantity]] = {
     "linear_tax_revenue": revenue.tax_revenue,
     "linear_revenue_peak": revenue.revenue_peak,
 }
+_CHARACTERISTICS = (
+    "demographics",
+    "selection",
+    "quality",
+    "price_shifters",
+    "covariates",
+    "controls",
+    "market_controls",
+)
 _SOURCES = ("example", "file", "simulate")
 
 
@@ -110,7 +121,7 @@ class Study:
     """
 
     def __init__(self, document: Mapping[str, Any]) -> None:
-        sections = ("data", "model", "fit", "sample", "quantity", "table")
+        sections = ("data", "purchases", "model", "fit", "sample", "quantity", "table")
         check_keys("the study file", document, [*inspect.signature(_top_level).parameters, *sections])
         top = check_arguments("the study file", {k: v for k, v in document.items() if k not in sections}, _top_level)
         self.document = document
@@ -123,6 +134,7 @@ class Study:
         self.notes, self.level = top.get("notes", []), check_level(top.get("level", 0.95))
 
         self.source, self.reading = self._data(_section(document, "data"))
+        self.purchases = Purchases(_section(document, "purchases")) if "purchases" in document else None
         self.fit = check_arguments("[fit]", _section(document, "fit"), _fit_section)
         if self.fit.get("bootstrap"):
             check_count("bootstrap", self.fit["bootstrap"], 2, limits.MAX_REPLICATES)
@@ -138,6 +150,7 @@ class Study:
             for text in _texts(value) if takes_text(hints.get(key)) and key != "priors" else ():
                 is_formula = "~" in text or key.endswith("formula")
                 self.columns += GroupedFormula(text, needs_outcome=False).columns if is_formula else [text]
+            self.columns += mentioned(value) if key in _CHARACTERISTICS and isinstance(value, str) else []
         self.columns = list(dict.fromkeys(self.columns))
         return arguments
 

@@ -27,6 +27,7 @@ from bayesdemand.inference.saving.loading import restore
 from bayesdemand.report.page import About, Report, collected_warnings, results_of
 from bayesdemand.study import locate
 from bayesdemand.study.file import Study
+from bayesdemand.study.purchases import reported
 
 # Lists the CSV files of the last run, so that the next removes the stale ones and nothing else.
 _MANIFEST = ".written"
@@ -38,7 +39,9 @@ def _load(study: Study, folder: Path, data: Path | None, reading: Mapping[str, A
         path = data or folder / Path(source["file"]).expanduser()
         # The study's reading options describe its own file.
         options = {**study.reading, **reading} if data is None or "file" not in source else reading
-        frame = read_table(path, columns=study.columns, **options)
+        frame = read_table(
+            path, columns=[*study.columns, *(study.purchases.columns if study.purchases else ())], **options
+        )
         # A bundled study's words are about its own data.
         about = About(study.title) if "example" in source or "simulate" in source else about
         return frame, replace(about, source=path.name)
@@ -75,10 +78,11 @@ def _quantities(study: Study, model: Any) -> list[Quantity]:
     return [replace(each, cautions=(*each.cautions, *map(DataWarning, texts))) for each in built[:1]] + built[1:]
 
 
-def _tables(study: Study, model: Any) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def _tables(study: Study, model: Any, purchases: Mapping[str, Any]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    made, doubts = reported(purchases)
     with collected_warnings() as cautions:
         tables = study.build_tables(model)
-    return tables, cautions
+    return made | tables, doubts + cautions
 
 
 def _write(report: Report, out: Path, stack: ExitStack) -> None:
@@ -125,16 +129,20 @@ def run_study(
     path, out = locate.find(Path(study)), Path(out)
     parsed = Study(locate.read_toml(path))
     frame, about = _load(parsed, path.parent, None if data is None else Path(data), reading or {})
+    purchases: dict[str, Any] = {}
+    if parsed.purchases is not None:
+        frame, purchases = parsed.purchases.table(frame, path.parent, parsed.columns, own_diary=data is not None)
     model = parsed.family(data=frame, **parsed.model)
     covariance = parsed.fit.get("covariance", "robust")
     check_option("covariance", covariance, ["robust", "jackknife", "classical", *model._covariance_estimators()])
     quantities = _quantities(parsed, model)
     check_writable(out)
 
-    fit, tables = model.fit(covariance, executor=executor), _tables(parsed, model)
+    fit, tables = model.fit(covariance, executor=executor), _tables(parsed, model, purchases)
     posterior = model.sample(**parsed.sample, executor=executor) if sample and parsed.sample is not None else None
     columns = [column for column in parsed.columns if column in frame.columns]
     attachments = {"study": json.dumps(parsed.document), "about": json.dumps(asdict(about))}
+    attachments |= {"purchases": json.dumps(purchases)} if purchases else {}
     report = _report(parsed, about, fit, posterior, quantities, tables, executor)
     with ExitStack() as stack:
         staged = stack.enter_context(atomic_path(out / "result.nc"))
@@ -154,7 +162,7 @@ def report_saved(path: Path, out: Path) -> Report:
         # As when a model is made again, what the study's own release accepted is not refused now.
         with building({}):
             quantities = _quantities(study, model)
-        tables = _tables(study, model)
+        tables = _tables(study, model, json.loads(attachments.get("purchases", "{}")))
         report = _report(
             study, about, fit, posterior if isinstance(posterior, Posterior) else None, quantities, tables, None
         )

@@ -145,6 +145,8 @@ class DeatonDemand(Model):
 
     def _evaluation(self, at: At, by: By) -> Evaluation:
         """One point for each case. Shares are linear, so the average elasticity is the one at the mean share."""
+        for name in at if isinstance(at, Mapping) else ():
+            check_option("at", name, self._roles.variables)
         at = "means" if isinstance(at, str) and at == "average" else at
         where = evaluation(self.graph.rows, self.table, self._households, self._points_in, at, by)
         if where.given is not None:

@@ -187,10 +187,10 @@ class Fit(Result):
 
     @cached_property
     def loglik(self) -> float:
-        """The weighted log-likelihood; for least squares, that of normal errors."""
+        """The weighted log-likelihood; for least squares, that of normal errors. NaN for a model of moments alone."""
         graph = self.model.graph
         totals = [graph.summed(part, pointwise=True) for part in graph.likelihoods if part.reported]
-        return float(sum(graph.function(totals)(self.theta)))
+        return float(sum(graph.function(totals)(self.theta))) if totals else np.nan
 
     @property
     def aic(self) -> float:
@@ -410,7 +410,7 @@ class Fit(Result):
             "Intervals and tests": "normal and chi-squared"
             if self.df == np.inf
             else f"t and F on {self.df:,.0f} degrees of freedom",
-            "Log-likelihood": f"{self.loglik:,.3f}",
+            **({} if np.isnan(self.loglik) else {"Log-likelihood": f"{self.loglik:,.3f}"}),
             **describe_means(self._means),
             "Converged": "yes" if self.converged else "NO",
         }

@@ -131,6 +131,8 @@ def test_groups_and_given_values(frame, fit):
     found = fit.value(model.expenditure_elasticities(by="region")).xs("good1", level="good")
     np.testing.assert_allclose(found, 1 - b1 + b0 / shares.groupby(frame["region"]).mean())
     low, high = fit.value(model.predicted_shares({"budget": [500, 1000]})).xs("good1", level="good")
+    with pytest.raises(bd.DataError, match="at='good1' is not an option"):
+        model.own_price_elasticities(at={"good1": 3.0})
     assert high - low == pytest.approx(b0 * np.log(2))
     assert fit.value(model.prediction(frame)).xs("good1", level="good").mean() == pytest.approx(shares.mean())
 
@@ -182,6 +184,7 @@ def test_the_posterior_agrees_with_the_fit_and_is_saved(fit, tmp_path):
     found, plain = (each.estimate(each.model.own_price_elasticities()) for each in (loaded, fit))
     assert (abs(found["estimate"] - plain["estimate"]) < 0.2 * plain["std_error"]).all()
     np.testing.assert_allclose(found["std_error"], plain["std_error"], rtol=0.1)
+    assert "Log-likelihood" not in fit.summary()
 
 
 def test_little_price_variation_and_its_remedy():
