@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.errors import BayesDemandWarning, DataError, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, check_option, listing
 from bayesdemand.graph.functions import data
 from bayesdemand.graph.graph import Graph
 from bayesdemand.graph.structure import substitute
@@ -39,6 +39,9 @@ class Quantity:
         What a missing value means, for a quantity that does not always exist.
     smooth
         False if the quantity jumps with the parameters, so that the delta method does not apply.
+    unit
+        For reports: ``"proportion"``, ``"money"``, ``"money per row"``, ``"money per unit"``, ``"units per row"`` or
+        nothing. A mapping gives one for each label of the last level.
     margins
         For an event: vectors like `expression` that are all positive where it holds, if they are known.
     """
@@ -51,6 +54,7 @@ class Quantity:
     cautions: tuple[BayesDemandWarning, ...] = ()
     if_undefined: str = ""
     smooth: bool = True
+    unit: str | Mapping[str, str] = field(default="", kw_only=True)
     margins: tuple[TensorVariable, ...] = ()
 
     # NumPy scalars on the left must defer to the reflected operators below.
@@ -115,6 +119,18 @@ class Quantity:
         positions = np.atleast_1d(positions)
         expression, *margins = (each[data(positions)] for each in (self.expression, *self.margins))
         return replace(self, expression=expression, index=self.index[positions], margins=tuple(margins))
+
+    def xs(self, label: Any, level: str | int = -1) -> Quantity:
+        """The rows that have `label` at one level, by default the last, without that level: ``effects.xs("burden")``."""
+        if self.index.nlevels == 1:
+            return self[label]
+        check_option("level", level, [*self.index.names, *range(-self.index.nlevels, self.index.nlevels)])
+        labels = self.index.get_level_values(level)
+        check_option(str(labels.name), label, labels.unique())
+        rows, last = np.flatnonzero(labels == label), level in (-1, self.index.nlevels - 1, self.index.names[-1])
+        unit = self.unit.get(label, "") if last and isinstance(self.unit, Mapping) else self.unit
+        index, name = self.index[rows].droplevel(level), f"{self.name}: {label}"
+        return replace(self, expression=self.expression[data(rows)], index=index, name=name, unit=unit)
 
     def sum(self) -> Quantity:
         """The sum of the rows."""

@@ -98,7 +98,14 @@ class QuantileDemand(Model):
         log_demand, exists = self._form.log_demand(logs["price"], logs["income"], points["quantile"])
         value = pt.exp(log_demand) if by is None else pytensor.grad(log_demand.sum(), logs[by])
         return Quantity(
-            self.graph, pt.switch(exists, value, np.nan), _labels(levels), name, meaning, cautions + more, _UNDEFINED
+            self.graph,
+            pt.switch(exists, value, np.nan),
+            _labels(levels),
+            name,
+            meaning,
+            cautions + more,
+            _UNDEFINED,
+            unit="units per row" * (by is None),
         )
 
     def demand(self, price: Numbers | None = None, income: Numbers | None = None, quantile: Numbers = 0.5) -> Quantity:
@@ -267,6 +274,7 @@ class QuantileDemand(Model):
             "tax that it pays: in money, per unit of tax, and per unit of income.",
             market.cautions(taxes.prices(market.prices)),
             f"{_UNDEFINED} Or spending is too large a part of income: check that both are in the same units.",
+            unit={"level": "money per row", "per_tax": "proportion", "per_income": "proportion"},
         )
 
     def tax_revenue(
@@ -295,7 +303,7 @@ class QuantileDemand(Model):
             cautions += self._levels("income", income)[1]
         labels = pd.Index(["tax revenue"], name="quantity") if market.cases is None else market.cases
         meaning = f"The tax that a household pays when a tax takes the price from {price_from:.4g} to {price_to:.4g}."
-        return Quantity(self.graph, value, labels, "tax revenue", meaning, cautions, _UNDEFINED)
+        return Quantity(self.graph, value, labels, "tax revenue", meaning, cautions, _UNDEFINED, unit="money per row")
 
     def headline(self) -> list[Quantity]:
         quartiles, (low, middle, high) = [0.25, 0.5, 0.75], self._percentiles("price", [0.05, 0.5, 0.95])

@@ -19,6 +19,10 @@ from bayesdemand.families.policy.market import Market, compensate, expression
 from bayesdemand.families.policy.tax import Taxes
 from bayesdemand.graph import Quantity, data
 
+_UNITS = {
+    **dict.fromkeys(["price change", "quantity change", "buyers change", "burden"], "proportion"),
+    **dict.fromkeys(["revenue change", "consumer loss", "deadweight loss"], "money per row"),
+}
 _UNSETTLED = "Or spending is too large a part of the budget: check that both are in the same money and period."
 
 
@@ -135,4 +139,5 @@ def tax_effects(market: Market, tax: Any, in_units: Market | None = None) -> Qua
         f"{market.description}.{burden} {market.note}".strip(),
         market.cautions(after),
         f"{market.if_undefined} {_UNSETTLED}".strip(),
+        unit=_UNITS,
     )

@@ -57,7 +57,7 @@ def tax_revenue(
     if np.ndim(increase):
         labels = crossed(elasticity.index, pd.Index(increases, name="increase"))
     meaning = f"The change in tax revenue, from {consumption:,.6g} units now sold at {price:,.4g}, if demand is linear."
-    revenue = replace(elasticity, expression=change.ravel(), index=labels, meaning=meaning)
+    revenue = replace(elasticity, expression=change.ravel(), index=labels, meaning=meaning, unit="money")
     return revenue.rename("revenue change (linear)")
 
 
@@ -81,6 +81,7 @@ def revenue_peak(
         expression=pt.switch(slope[:, None] < 0, both, np.nan).ravel(),
         index=crossed(elasticity.index, PEAK_ROWS),
         name="revenue peak (linear)",
+        unit={"increase": "money per unit", "revenue change": "money"},
         meaning="The tax increase that raises most if demand is linear in price, and what it raises.",
         if_undefined="Revenue has no peak where demand does not fall with price.",
     )

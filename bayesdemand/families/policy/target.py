@@ -96,4 +96,5 @@ def tax_needed(market: Market, cut: float, kind: Kind, base: Tax, good: str | No
         f"The {what} to add for {good or 'consumption'} to fall by {100 * cut:g}%. {market.note}".strip(),
         market.cautions(taxed(estimate)),
         f"No tax up to {sizes[-1]:.4g} cuts consumption by {100 * cut:g}% there, or demand bends too sharply to tell.",
+        unit="money per unit" if kind == "per_unit" else "proportion",
     )

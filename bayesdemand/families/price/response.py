@@ -243,7 +243,15 @@ class PriceResponse(Effects):
         demands, cautions = self._scenarios(population, np.zeros(len(grid)), grid)
         labels = crossed(population.index("demand"), pd.Index(grid, name="price"))
         value = (demands * self._demand.factor()).T.ravel()
-        return Quantity(self.graph, value, labels, "demand", "Average demand if everyone faced this price.", cautions)
+        return Quantity(
+            self.graph,
+            value,
+            labels,
+            "demand",
+            "Average demand if everyone faced this price.",
+            cautions,
+            unit="units per row",
+        )
 
     def _units_sold(self, now: TensorVariable, consumption: float | None) -> TensorVariable:
         if consumption is None:
@@ -290,7 +298,15 @@ class PriceResponse(Effects):
         whose = "per row of the data" if consumption is None else f"for every {consumption:,.10g} units now sold"
         what = f"a rise of {size} in a tax of {tax:g}" if tax else f"a new tax of {size}"
         meaning = f"The revenue added by {what}, {whose}."
-        return Quantity(self.graph, change.T.ravel(), labels, "revenue change", meaning, cautions)
+        return Quantity(
+            self.graph,
+            change.T.ravel(),
+            labels,
+            "revenue change",
+            meaning,
+            cautions,
+            unit="money per row" if consumption is None else "money",
+        )
 
     def revenue_curve(
         self,
@@ -364,6 +380,7 @@ class PriceResponse(Effects):
             cautions,
             f"Revenue has no peak that can be located between increases of 0 and {width:.4g}. If revenue_curve is "
             "highest at its end, raise up_to; if it bends sharply or falls to nothing, lower it.",
+            unit={"increase": "money per unit", "revenue change": "money per row" if consumption is None else "money"},
         )
 
     def headline(self) -> list[Quantity]:

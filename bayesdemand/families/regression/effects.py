@@ -82,7 +82,7 @@ class Effects(Model):
         labels = pd.Index(list(changes), name="variable")
         labels = labels if by is None else crossed(population.index("effect"), labels)
         meaning = f"The average change in {self._outcome_name} per unit of each variable, {_HELD}."
-        return Quantity(self.graph, value.ravel(), labels, "marginal effects", meaning)
+        return Quantity(self.graph, value.ravel(), labels, "marginal effects", meaning, unit="units per row")
 
     def _numeric_variable(self, variable: str | None) -> str:
         if variable is None and not self._endogenous:
@@ -139,7 +139,9 @@ class Effects(Model):
         origin = "its observed values" if start is None else f"{start:g}"
         meaning = f"The average change in {self._outcome_name} when {column} {change} from {origin}, {_HELD}."
         name = "incremental effect"
-        return Quantity(self.graph, means[1] - means[0], population.index(name), name, meaning, cautions)
+        return Quantity(
+            self.graph, means[1] - means[0], population.index(name), name, meaning, cautions, unit="units per row"
+        )
 
     def response_curve(self, variable: str | None = None, values: Numbers | None = None, *, by: By = None) -> Quantity:
         """The average outcome if every row had each of `values`; by default, over the observed range."""
@@ -150,4 +152,4 @@ class Effects(Model):
         means, cautions = self._averages(population, column, np.outer(grid, np.ones(len(population.points.frame))))
         labels = crossed(population.index("response"), pd.Index(grid, name=column))
         meaning = f"Average {self._outcome_name} if every row had this {column}, {_HELD}."
-        return Quantity(self.graph, means.T.ravel(), labels, "response curve", meaning, cautions)
+        return Quantity(self.graph, means.T.ravel(), labels, "response curve", meaning, cautions, unit="units per row")

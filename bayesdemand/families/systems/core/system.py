@@ -42,6 +42,10 @@ from bayesdemand.inference.results.fit import Fit
 
 At: TypeAlias = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
 _NO_SHARE = "The predicted share is not positive there, or 1 + rho'z is not. Evaluate nearer to the data."
+_UNITS = {
+    **dict.fromkeys(["predicted shares", "purchase probabilities", "change in quantity"], "proportion"),
+    **dict.fromkeys(["tax revenue", "compensating variation"], "money per row"),
+}
 _BY_CONSTRUCTION = (
     "The groups differ only by construction: all share the price coefficients, and respond differently only through "
     "their budgets, prices and demographics."
@@ -189,7 +193,9 @@ class DemandSystem(Model):
     def _quantity(self, where: Evaluation, values: TensorVariable, name: str, meaning: str, *levels: str) -> Quantity:
         index = where.index(dict.fromkeys(levels, self.goods), name)
         meaning = f"{meaning}, {where.description}."
-        return Quantity(self.graph, values.ravel(), index, name, meaning, where.cautions, _NO_SHARE)
+        return Quantity(
+            self.graph, values.ravel(), index, name, meaning, where.cautions, _NO_SHARE, unit=_UNITS.get(name, "")
+        )
 
     def expenditure_elasticities(self, at: At = "means", *, by: By = None) -> Quantity:
         r"""The elasticity of each good's quantity to the budget: :math:`1 + (\partial w_i / \partial \ln x) / w_i`.
