@@ -121,7 +121,7 @@ class Quantity:
         return replace(self, expression=expression, index=self.index[positions], margins=tuple(margins))
 
     def xs(self, label: Any, level: str | int = -1) -> Quantity:
-        """The rows that have `label` at one level, by default the last, without that level: ``effects.xs("burden")``."""
+        """The rows with `label` at one level, by default the last, less that level: ``effects.xs("burden")``."""
         if self.index.nlevels == 1:
             return self[label]
         check_option("level", level, [*self.index.names, *range(-self.index.nlevels, self.index.nlevels)])
@@ -146,7 +146,7 @@ class Quantity:
 
     def _derived(self, expression: TensorVariable, name: str, index: pd.Index | None) -> Quantity:
         labels = pd.Index([name], name="quantity") if index is None else index
-        return replace(self, expression=expression, index=labels, meaning="", margins=()).rename(name)
+        return replace(self, expression=expression, index=labels, meaning="", unit="", margins=()).rename(name)
 
     def _combine(self, other: Any, apply: Callable[..., Any], symbol: str, flip: bool = False) -> Quantity:
         if isinstance(other, Real):
