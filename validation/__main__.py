@@ -15,7 +15,7 @@ from bayesdemand.files import atomic_path
 from bayesdemand.inference.parallel import dask_executor
 from validation import coverage, designs, ranks
 
-FAMILIES = ("two_part", "inclusion", "systems", "latent", "berkson", "deaton", "designs")
+FAMILIES = ("two_part", "inclusion", "systems", "latent", "berkson", "deaton", "priors", "designs")
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
@@ -25,6 +26,7 @@ from bayesdemand.graph.contract import Recipe, SamplerDefaults
 from bayesdemand.graph.parameters import as_prior
 from bayesdemand.inference.fitting.equations import Equations
 from bayesdemand.inference.parallel import resolve_seed
+from bayesdemand.inference.pymc_model.model import PyMCModel
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.given import GivenParameters
 from bayesdemand.inference.results.posterior import Posterior
@@ -61,6 +63,7 @@ class Model:
     cautions: list[BayesDemandWarning]
     _arguments: dict[str, Any]
     _constants: dict[str, Any]
+    _opened: PyMCModel | None = None
 
     def __init_subclass__(cls) -> None:
         if not cls.__module__.startswith("bayesdemand."):
@@ -129,10 +132,31 @@ class Model:
         """A copy of the rows used."""
         return private_copy(self.table.frame)
 
+    def _for_pymc(self) -> PyMCModel:
+        self._opened = self._opened or PyMCModel(self)
+        return self._opened
+
     @property
     def pymc(self) -> Any:
-        """The `pymc.Model`. Its variables are the standardised parameters."""
-        return self.graph.pymc
+        """The `pymc.Model`, in the user's units and with its observed variables, for PyMC's own tools.
+
+        Its density is the one that `sample` draws from, so opening it fits the model. Pass its draws to `posterior`.
+        """
+        return self._for_pymc().pymc
+
+    def posterior(self, draws: Any, *, seed: int | None = None, log_likelihood: bool = False) -> Posterior:
+        """Make a posterior of the draws that any of PyMC's samplers took from `pymc`.
+
+        Parameters
+        ----------
+        draws
+            Such as ``pm.sample(model=model.pymc)``. Variables that you added to the model are kept.
+        seed
+            For the row weights with which each draw takes averages.
+        log_likelihood
+            As in `sample`.
+        """
+        return self._for_pymc().posterior(draws, seed, log_likelihood)
 
     @property
     def priors(self) -> pd.DataFrame:
@@ -171,7 +195,7 @@ class Model:
         executor: Executor | None = None,
         progress: bool = True,
         quantity_priors: Sequence[tuple[Quantity, AnyPrior]] | None = None,
-        given: Quantity | None = None,
+        given: Quantity | Sequence[Quantity] | None = None,
     ) -> Posterior:
         """Draw from the joint posterior of all stages.
 
@@ -196,8 +220,10 @@ class Model:
             Outside evidence, as ``[(model.elasticity(), bd.Normal(-0.8, 0.2))]``. The posterior is multiplied by
             the prior's density at each row of the quantity.
         given
-            An event that every draw must obey, in all its rows. The summary says how probable it was.
+            An event, or several, that every draw must obey in all rows. The summary says how probable it was.
         """
+        if self._opened:
+            self._opened.refuse_additions("sample()", "model.posterior(pm.sample(model=model.pymc))")
         settings = sampler.sampler_settings(self, draws=draws, chains=chains, tune=tune, target_accept=target_accept)
         return sampler.sample(
             self, settings, seed, adjust, method, log_likelihood, latents, executor, progress, quantity_priors, given
@@ -213,6 +239,8 @@ class Model:
 
     def prior_predictive(self, draws: int = 200, *, seed: int | None = None) -> xr.DataTree:
         """Simulate the outcomes from the priors: the groups `prior_predictive` and `observed_data`."""
+        if self._opened:
+            self._opened.refuse_additions("prior_predictive()", "pm.sample_prior_predictive(model=model.pymc)")
         return predictive.prior_predictive(self.graph, draws, resolve_seed(seed))
 
     def describe(self) -> dict[str, str]:
@@ -234,7 +262,9 @@ class Model:
 
     def coefficients(self) -> Quantity:
         """The coefficients in the user's units, under a two-level index."""
-        raise NotImplementedError
+        blocks = self.graph.blocks
+        labels = pd.MultiIndex.from_tuples([(b.name, x) for b in blocks for x in b.labels], names=["equation", "term"])
+        return Quantity(self.graph, pt.concatenate([block.value for block in blocks]), labels, "coefficients")
 
     def auxiliary(self) -> Quantity | None:
         """Parameters that are not coefficients, such as error scales, indexed like `coefficients`."""

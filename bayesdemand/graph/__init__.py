@@ -1,7 +1,8 @@
 """The contract between families and inference. Imports no other package."""
 
 from bayesdemand.graph.functions import data, index, log_ndtr, ndtr, normal_logpdf, normal_pdf
-from bayesdemand.graph.graph import Constraints, Graph, Likelihood, Outcome, Stage
+from bayesdemand.graph.graph import Constraints, Graph, Likelihood, Stage
+from bayesdemand.graph.outcome import Outcome
 from bayesdemand.graph.parameters import Block, Normal
 from bayesdemand.graph.quantity import Quantity
 from bayesdemand.graph.rows import Rows

@@ -61,6 +61,17 @@ def nutpie_group(trace: Any, name: str) -> xr.Dataset:
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
 
 
+def groups_of(draws: Any, model: Any) -> dict[str, xr.Dataset]:
+    """The groups of whatever a sampler of `model` returned; none if it is not draws."""
+    if isinstance(draws, pymc.backends.base.MultiTrace):
+        draws = pymc.to_inference_data(draws, model=model)
+    if isinstance(draws, xr.Dataset):
+        return {"posterior": draws}
+    if isinstance(draws, xr.DataTree):
+        return {name: child.to_dataset() for name, child in draws.children.items()}
+    return dict(draws.items()) if type(draws).__name__ == "InferenceData" else {}
+
+
 def for_arviz(tree: xr.DataTree) -> Any:
     """The tree as the installed ArviZ takes it: version 0.23 still wants an `InferenceData`."""
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree

@@ -16,6 +16,7 @@ from bayesdemand.errors import BayesDemandWarning, DataError, listing, suggestio
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import data
 from bayesdemand.graph.noise import Noise
+from bayesdemand.graph.outcome import Outcome, log_density
 from bayesdemand.graph.parameters import Block, Normal, chosen_prior, is_log_scale, positions_of
 from bayesdemand.graph.priors import Density, Prior
 from bayesdemand.graph.program import evaluator
@@ -131,30 +132,13 @@ class Likelihood:
         return self.terms if self.untempered is None else self.untempered
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """An observed variable, and how to simulate it.
-
-    Attributes
-    ----------
-    observed
-        One value per row, or one per row and entry of `columns`.
-    draw
-        ``draw(rng, *values of parameters)`` returns an array like `observed`.
-    """
-
-    name: str
-    observed: np.ndarray
-    parameters: Sequence[TensorVariable]
-    draw: Callable[..., np.ndarray]
-    columns: Sequence[str] | None = None
-
-
 class Graph:
     """What a family hands to inference: a `pymc.Model`, its ordered stages and its outcomes.
 
     Attributes
     ----------
+    pymc
+        The density in the form that the sampler compiles. ``Model.pymc`` is the one for users.
     blocks
         The parameters, in order.
     penalties
@@ -178,6 +162,8 @@ class Graph:
         self.stages: list[Stage] = []
         self.likelihoods: list[Likelihood] = []
         self.penalties: list[TensorVariable] = []
+        self.named_penalties: dict[str, TensorVariable] = {}
+        self._anchors: list[tuple[TensorVariable, np.ndarray]] = []
         self.outcomes: list[Outcome] = []
         self.latents: dict[TensorVariable, int] = {}
         self.recorded: dict[str, tuple[TensorVariable, Mapping[str, Sequence[Any]]]] = {}
@@ -241,6 +227,39 @@ class Graph:
         self.latents[variable] = size
         return variable
 
+    def observe(
+        self, name: str, distribution: Any, observed: np.ndarray, *, working: str | None = None, **parameters: Any
+    ) -> None:
+        """Say that a column follows one of PyMC's distributions, as in ``observe("y", pm.Poisson, y, mu=mean)``.
+
+        The likelihood and the simulations follow from it, and so does a stage for the blocks that have none yet.
+        """
+        given = [each if isinstance(each, TensorVariable) else data(each) for each in parameters.values()]
+
+        def variable(*values: TensorVariable) -> TensorVariable:
+            return distribution.dist(**dict(zip(parameters, values, strict=True)))
+
+        values = observed.astype(variable(*given).dtype)
+        if not np.array_equal(values, observed):
+            raise DataError(f"Column {name!r} must hold whole numbers to be {distribution.__name__}. Check the column.")
+        terms = log_density(variable(*given), data(values), given)
+        fitted = {block for stage in self.stages for block in stage.blocks}
+        if blocks := [block for block in self.blocks_in([terms]) if block not in fitted]:
+            self.add_stage(Stage(name, blocks, terms))
+        self.add_likelihood(Likelihood(name, terms, working=working))
+        self.outcomes.append(Outcome(name, observed, given, distribution=variable, explains=[name]))
+
+    def at_the_fit(self, expression: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
+        """Data that will hold the value of `expression` at the estimates. Only the sampler's terms may use it."""
+        self._anchors.append((expression, values := np.full(shape, np.nan)))
+        return data(values)
+
+    def anchor(self, theta: np.ndarray) -> None:
+        """Fill in all that is `at_the_fit`, unless that is done."""
+        for expression, values in self._anchors:
+            if np.isnan(values).any():
+                values[...] = self.function([expression])(theta)[0]
+
     def add_stage(self, stage: Stage) -> Stage:
         if np.any(np.diff(stage.positions) <= 0):
             raise ValueError("list a stage's blocks in the order in which they were added")
@@ -264,7 +283,8 @@ class Graph:
         Terms that only cancel the volume of other parameters bring the posterior's mass to the mode found without
         them. For those, ``moves_mode=False`` leaves them out of the normal approximation.
         """
-        pm.Potential(self._unused(name), terms, model=self.pymc)
+        self.named_penalties[name := self._unused(name)] = terms
+        pm.Potential(name, terms, model=self.pymc)
         if moves_mode:
             self.penalties.append(terms)
 

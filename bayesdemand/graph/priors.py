@@ -169,6 +169,11 @@ class Density:
         found = np.interp(np.asarray(probabilities, dtype=float), *self._distribution_function)
         return np.log(np.maximum(found, 1e-300)) if self.logged else found
 
+    def below(self, values: np.ndarray) -> np.ndarray:
+        """The distribution function."""
+        shares, edges = self._distribution_function
+        return np.interp(np.exp(values) if self.logged else values, edges, shares)
+
     def moments(self) -> tuple[float, float]:
         """The mean and s.d., or NaN where the tails are too heavy to have them."""
         shares, edges = self._distribution_function

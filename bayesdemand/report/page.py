@@ -18,6 +18,7 @@ import pandas as pd
 from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, collected_warnings
 from bayesdemand.files import write_text
 from bayesdemand.graph import Quantity
+from bayesdemand.inference.evidence.stated import row_names
 from bayesdemand.inference.results.bootstrap import Bootstrap
 from bayesdemand.inference.results.compare import compare
 from bayesdemand.inference.results.posterior import Posterior
@@ -25,6 +26,7 @@ from bayesdemand.inference.results.result import Result
 from bayesdemand.inference.saving.storage import library_versions
 from bayesdemand.report import plots
 from bayesdemand.report.findings import sentences
+from bayesdemand.report.posterior_plots import plot_chains, plot_priors
 from bayesdemand.report.tables import cells, format_cell, to_csv
 
 _MOST_FOREST_ROWS = 80
@@ -73,6 +75,10 @@ def _image(figure: plots.Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
 
 
+def _chains(posterior: Posterior | None) -> str | None:
+    return _image(plot_chains(posterior)) if posterior and posterior.method != "laplace" else None
+
+
 def _describe_rows(data: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for _, column in data.items():
@@ -81,6 +87,19 @@ def _describe_rows(data: pd.DataFrame) -> pd.DataFrame:
         row = {"mean": values.mean(), "s.d.": values.std(), "min": values.min(), "max": values.max()}
         rows.append({**row, "zeros": int((values == 0).sum()) if numeric else None, "distinct": int(column.nunique())})
     return pd.DataFrame(rows, index=pd.Index(data.columns, name="column")).astype({"zeros": "Int64"})
+
+
+def _prior_tables(posterior: Posterior | None, quantities: Sequence[Quantity]) -> dict[str, pd.DataFrame]:
+    """What the user's own priors did; nothing if there are none."""
+    if posterior is None or (stated := posterior.stated_priors()).empty:
+        return {}
+    with warnings.catch_warnings():
+        # Each quantity's own section has its warnings.
+        warnings.simplefilter("ignore", BayesDemandWarning)
+        shown = [each for each in quantities if each.smooth and len(each) <= plots.MOST_PANELS]
+        shown = shown or [posterior.model.coefficients()]
+        parts = [posterior.prior_sensitivity(each).set_axis(row_names(each)) for each in shown]
+    return {"stated priors": stated, "prior sensitivity": pd.concat(parts).rename_axis("quantity")}
 
 
 class Report:
@@ -115,6 +134,7 @@ class Report:
         self.tables = {**first.tests(), **(tables or {})}
         self.rows = _describe_rows(self.model.table.stored())
         self.posterior = leading if isinstance(leading, Posterior) else None
+        self.prior_tables = _prior_tables(self.posterior, quantities)
         found = [warning for result in results.values() for warning in result.warnings]
         self.warnings = list(dict.fromkeys([*map(str, found), *cautions]))
         self.delta_method_fails = any(isinstance(warning, DeltaMethodWarning) for warning in found)
@@ -158,6 +178,8 @@ class Report:
             facts=facts,
             cells=cells,
             side_by_side=lambda table: side_by_side(table, self.level),
+            priors=_image(plot_priors(self.posterior)) if self.posterior and self.prior_tables else None,
+            chains=_chains(self.posterior),
             predictive=_image(plots.plot_predictive(self.posterior)) if checks and self.posterior else None,
         )
 
@@ -165,6 +187,7 @@ class Report:
         """Every table's CSV text, under a distinct and safe file name."""
         tables = [(section.name, section.table) for section in self.sections]
         tables += [("coefficients", self.coefficients), *self.tables.items(), ("rows used", self.rows)]
+        tables += self.prior_tables.items()
         tables += [("priors", self.model.priors)] * (self.posterior is not None)
         files: dict[str, str] = {}
         for title, table in tables:

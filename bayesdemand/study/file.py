@@ -26,6 +26,7 @@ from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import check_level
 from bayesdemand.inference.sampling.sampler import sampler_settings
 from bayesdemand.study.arguments import check_arguments, check_keys, takes_text, type_hints
+from bayesdemand.study.evidence import KEYS, checked_evidence
 from bayesdemand.study.purchases import Purchases
 
 # Kinds that take an earlier quantity, named by `elasticity = "its label"`.
@@ -52,6 +53,7 @@ class Request:
     kind: str
     label: str | None
     arguments: dict[str, Any]
+    evidence: dict[str, Any]
 
 
 def _top_level(title: str = "", description: str = "", notes: list[str] | None = None, level: float = 0.95) -> None:
@@ -196,7 +198,8 @@ class Study:
             parameters = inspect.signature(kinds[kind]).parameters
             # `kind` is taken, so a method's own argument of that name is written `type`.
             names = ["type" if key == "kind" else key for key in parameters if key not in ("self", "executor")]
-            check_keys(where, given, ["label", *names])
+            check_keys(where, given, ["label", *names, *(KEYS if name == "quantity" else ())])
+            evidence = checked_evidence(where, given)
             given = {"kind" if key == "type" else key: value for key, value in given.items()}
             earlier = {}
             if kind in FROM_ELASTICITY:
@@ -204,7 +207,8 @@ class Study:
                 earlier["elasticity"] = _one_of("elasticity", where, given.pop("elasticity", "elasticity"), labels)
             if "seed" in parameters:
                 given.setdefault("seed", 0)
-            requests.append(Request(kind, label, self._arguments(where, given, kinds[kind], list(earlier)) | earlier))
+            arguments = self._arguments(where, given, kinds[kind], list(earlier)) | earlier
+            requests.append(Request(kind, label, arguments, evidence))
         return requests
 
     def build_quantities(self, model: Model) -> list[Quantity]:

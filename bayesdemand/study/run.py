@@ -26,6 +26,7 @@ from bayesdemand.inference.results.result import Result
 from bayesdemand.inference.saving.loading import restore
 from bayesdemand.report.page import About, Report, collected_warnings, results_of
 from bayesdemand.study import locate
+from bayesdemand.study.evidence import sampler_arguments
 from bayesdemand.study.file import Study
 from bayesdemand.study.purchases import reported
 
@@ -136,10 +137,13 @@ def run_study(
     covariance = parsed.fit.get("covariance", "robust")
     check_option("covariance", covariance, ["robust", "jackknife", "classical", *model._covariance_estimators()])
     quantities = _quantities(parsed, model)
+    evidence = sampler_arguments([request.evidence for request in parsed.quantities], quantities)
     check_writable(out)
 
     fit, tables = model.fit(covariance, executor=executor), _tables(parsed, model, purchases)
-    posterior = model.sample(**parsed.sample, executor=executor) if sample and parsed.sample is not None else None
+    posterior = None
+    if sample and parsed.sample is not None:
+        posterior = model.sample(**parsed.sample, **evidence, executor=executor)
     columns = [column for column in parsed.columns if column in frame.columns]
     attachments = {"study": json.dumps(parsed.document), "about": json.dumps(asdict(about))}
     attachments |= {"purchases": json.dumps(purchases)} if purchases else {}

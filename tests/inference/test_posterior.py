@@ -8,7 +8,7 @@ import pytest
 from pytensor.tensor.extra_ops import broadcast_shape
 
 import bayesdemand as bd
-from bayesdemand.graph.compat import arviz, pymc, repeatable_rewrites
+from bayesdemand.graph.compat import arviz, repeatable_rewrites
 
 FORMULA = "quantity ~ price + income"
 SHORT = {"draws": 500, "chains": 2, "tune": 150}
@@ -52,14 +52,6 @@ def test_smoke_posterior_agrees_with_the_fit(smoke):
 def test_soda_posterior_agrees_with_the_fit(soda):
     model = bd.TwoPart("bottles ~ price + C(size) + C(age)", soda, price="price", cluster="household")
     assert_agrees_with_the_fit(model, model.sample(seed=1))
-
-
-def test_the_pymc_model_has_the_density_that_is_sampled(model, post):
-    theta = post.thetas[0, 0]
-    point = {block.raw.name: theta[block.span] for block in model.graph.blocks}
-    assert isinstance(model.pymc, pymc.Model)
-    density = model.pymc.compile_logp(mode="FAST_COMPILE")(point)
-    assert density == pytest.approx(post.draws["sample_stats"]["lp"][0, 0].item())
 
 
 def test_a_seed_fixes_the_draws_and_units_change_no_elasticity(frame, model):

@@ -17,7 +17,7 @@ from bayesdemand.families.berkson.form import Form
 from bayesdemand.families.berkson.households import Households, Range
 from bayesdemand.families.berkson.kernels import wall
 from bayesdemand.families.regression.equation import Regression
-from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity, Stage, data, ndtr, normal_logpdf
+from bayesdemand.graph import Constraints, Graph, Likelihood, Quantity, Stage, data, ndtr, normal_logpdf
 
 _PRICE, _INCOME = 1, 2
 # A wall's width, as a share of the rough standard error of the price elasticity.
@@ -62,7 +62,7 @@ class LogLog(Form):
         )
         integrated = objective if self.scale is None else normal_logpdf(self._residual, pt.log(self._spread))
         graph.add_likelihood(Likelihood("demand", integrated, given_latents=self._given_latent_prices()))
-        graph.outcomes.append(Outcome(name, households.quantity, [equation.eta, self._spread], equation.response.draw))
+        equation.observe(name, households.quantity, self._spread)
 
     def _regressors(self, frame: pd.DataFrame, price: np.ndarray, income: np.ndarray) -> np.ndarray:
         columns, design = [np.ones(len(frame)), price, income], self._covariates

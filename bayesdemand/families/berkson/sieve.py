@@ -26,6 +26,7 @@ from bayesdemand.families.berkson.households import Households, Range
 from bayesdemand.families.berkson.kernels import FLOOR, SAMPLER_FLOOR, floored_log, log_total, spring
 from bayesdemand.families.price.error import even_nodes
 from bayesdemand.graph import Constraints, Graph, Likelihood, Outcome, Quantity, Stage, data, index
+from bayesdemand.graph.compat import pymc as pm
 
 # The share of the prices paid that may lie beyond each end of the constraints. Every further stretch asks
 # more of a low-degree polynomial, and biases it where the data are.
@@ -259,15 +260,18 @@ class Sieve(Form):
         cells = np.linspace(self._quantity.low, self._quantity.high, _ROOT_CELLS + 1)
         basis = self._quantity.at(cells)
 
-        def draw(rng: np.random.Generator, series: np.ndarray) -> np.ndarray:
-            curves, taste = series @ basis.T, rng.random(len(series))
-            cell = np.clip((np.maximum.accumulate(curves, axis=1) < taste[:, None]).sum(axis=1), 1, _ROOT_CELLS)
-            before, after = (curves[np.arange(len(cell)), cell - k] for k in (1, 0))
-            share = np.clip((taste - before) / np.maximum(after - before, 1e-12), 0, 1)
-            return cells[cell - 1] + share * (cells[1] - cells[0])
+        def distribution(series: TensorVariable) -> TensorVariable:
+            """The quantity at which F first reaches a uniform taste."""
+            curves, rows = pt.dot(series, basis.T), np.arange(len(self._quantities))
+            taste = pm.Uniform.dist(size=len(rows))
+            reached = pt.ge(curves, taste[:, None])
+            cell = pt.maximum(pt.switch(reached.any(axis=1), reached.argmax(axis=1), _ROOT_CELLS), 1)
+            before, after = curves[rows, cell - 1], curves[rows, cell]
+            share = pt.clip((taste - before) / pt.maximum(after - before, 1e-12), 0, 1)
+            return cells[0] + (cell - 1 + share) * (cells[1] - cells[0])
 
-        name = self.households.columns["quantity"]
-        self.graph.outcomes.append(Outcome(name, self._quantities, [self._series(self._local)], draw))
+        name, series = self.households.columns["quantity"], [self._series(self._local)]
+        self.graph.outcomes.append(Outcome(name, self._quantities, series, distribution=distribution, label="Sieve"))
 
     def coefficients(self) -> Quantity:
         axes = (self._price, self._income, self._quantity)

@@ -16,7 +16,7 @@ from bayesdemand.data.design import INTERCEPT, Columns, Design, check_rank, depe
 from bayesdemand.errors import DataError, InferenceWarning, listing
 from bayesdemand.families.regression.responses import RESPONSES, Binary, Linear, Lognormal
 from bayesdemand.families.regression.totals import logit_total, normal_total
-from bayesdemand.graph import Graph, Likelihood, Quantity, Stage, data, index
+from bayesdemand.graph import Graph, Likelihood, Outcome, Quantity, Stage, data, index
 from bayesdemand.graph.graph import evaluation_of
 
 # The prior s.d. of a term's effect, in units of the outcome's scale, per s.d. of the part of the term
@@ -218,6 +218,21 @@ class Regression:
     def dispersion(self) -> TensorVariable:
         """The error s.d. or the gamma shape; one if the response has neither."""
         return pt.as_tensor(np.float64(1.0)) if self.log_dispersion is None else pt.exp(self.log_dispersion)
+
+    def observe(self, name: str, y: np.ndarray, sd: TensorVariable | None = None) -> None:
+        """Add the outcome of an equation that has all rows. `sd` replaces its dispersion."""
+        response, parameters = self.response, [self.eta, self.dispersion() if sd is None else sd]
+        self.graph.outcomes.append(
+            Outcome(
+                name,
+                y,
+                parameters,
+                distribution=response.distribution,
+                label=response.label,
+                density=response.density,
+                explains=[self.name],
+            )
+        )
 
     def coefficients(self) -> Quantity:
         """The coefficients in the user's units, with the centring undone."""

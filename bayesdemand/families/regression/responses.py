@@ -1,4 +1,4 @@
-"""The single-equation response models: link, fitting objective, likelihood and simulation of each."""
+"""The single-equation response models: link, fitting objective, likelihood and distribution of each."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import scipy.special
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph import data, log_ndtr, ndtr, normal_logpdf, normal_pdf
+from bayesdemand.graph.compat import pymc as pm
+
+_TINY = np.finfo(float).tiny
 
 
 class Response:
@@ -21,10 +24,13 @@ class Response:
         The name of the extra parameter of the likelihood, if any; the graph holds its log.
     working
         Why the likelihood is only a working one, if it is.
+    label
+        The name of its `distribution`, if that is not one of PyMC's.
     """
 
     dispersion: str | None = None
     working: str | None = None
+    label = ""
     level, unit, log_dispersion = 0.0, 1.0, 0.0
 
     def __init__(self, y: np.ndarray) -> None:
@@ -48,8 +54,12 @@ class Response:
     def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
         raise NotImplementedError
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         raise NotImplementedError
+
+    def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        """The log-likelihood of any value of the outcome."""
+        return pm.logp(self.distribution(eta, dispersion), value)
 
 
 class Binary(Response):
@@ -77,8 +87,11 @@ class Binary(Response):
         """d log P / d eta for a household whose probability is `probability`."""
         return 1 - probability
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return (eta > rng.logistic(size=eta.shape)).astype(float)
+    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return pm.Bernoulli.dist(self.mean(eta))
+
+    def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return -pt.softplus((1 - 2 * value) * eta)
 
 
 class Probit(Binary):
@@ -96,8 +109,8 @@ class Probit(Binary):
     def log_slope_at(self, probability: TensorVariable) -> TensorVariable:
         return normal_pdf(np.sqrt(2.0) * pt.erfinv(2 * probability - 1)) / probability
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return (eta > rng.standard_normal(eta.shape)).astype(float)
+    def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return log_ndtr((2 * value - 1) * eta)
 
 
 class Linear(Response):
@@ -132,8 +145,8 @@ class Linear(Response):
     def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
         return normal_logpdf(self.residual(eta), log_dispersion)
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return rng.normal(eta, dispersion)
+    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return pm.Normal.dist(eta, dispersion)
 
 
 class Lognormal(Linear):
@@ -150,12 +163,14 @@ class Lognormal(Linear):
     def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
         return super().loglik(eta, log_dispersion) - self.y
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return rng.lognormal(eta, dispersion)
+    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return pm.LogNormal.dist(eta, dispersion)
 
 
 class Exponential(Linear):
     """Nonlinear least squares with mean exp(eta)."""
+
+    label = "LeastSquares"
 
     def __init__(self, y: np.ndarray) -> None:
         super().__init__(y)
@@ -164,10 +179,13 @@ class Exponential(Linear):
     def fitted(self, eta: TensorVariable) -> TensorVariable:
         return pt.exp(eta)
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         # Least squares fixes only the mean and variance. A gamma has those and stays positive.
-        shape = np.clip((np.exp(eta) / dispersion) ** 2, 1e-300, 1e300)
-        return np.maximum(rng.standard_gamma(shape) * np.exp(eta) / shape, np.finfo(float).tiny)
+        shape = pt.clip(pt.sqr(pt.exp(eta) / dispersion), _TINY, 1 / _TINY)
+        return pt.maximum(pm.Gamma.dist(shape, 1.0) * pt.exp(eta) / shape, _TINY)
+
+    def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return pm.logp(pm.Normal.dist(pt.exp(eta), dispersion), value)
 
 
 class Gamma(Response):
@@ -190,12 +208,12 @@ class Gamma(Response):
         shape = pt.exp(log_dispersion)
         return shape * self.objective(eta) + (shape * log_dispersion - pt.gammaln(shape)) - self.log_y
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return np.maximum(rng.gamma(dispersion, np.exp(eta) / dispersion), np.finfo(float).tiny)
+    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return pm.Gamma.dist(dispersion, dispersion * pt.exp(-eta))
 
 
 class Poisson(Response):
-    working = "Poisson quasi-likelihood"
+    working, label = "Poisson quasi-likelihood", "QuasiPoisson"
 
     def __init__(self, y: np.ndarray) -> None:
         super().__init__(y)
@@ -210,8 +228,12 @@ class Poisson(Response):
     def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
         return self.objective(eta)
 
-    def draw(self, rng: np.random.Generator, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return rng.poisson(np.minimum(np.exp(eta), 1e18)).astype(float)
+    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        return pm.Poisson.dist(pt.minimum(pt.exp(eta), 1e18))
+
+    def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        # The outcome need not be a whole number.
+        return value * eta - pt.exp(eta) - pt.gammaln(value + 1)
 
 
 RESPONSES: dict[str, type[Response]] = {
@@ -223,3 +245,11 @@ RESPONSES: dict[str, type[Response]] = {
     "logit": Binary,
     "probit": Probit,
 }
+
+
+def amounts_if_bought(bought: Response, amount: Response, *parameters: TensorVariable) -> TensorVariable:
+    """The random outcome of two parts, given both predictors and the amount's dispersion."""
+    index, eta, dispersion = parameters
+    return pt.switch(
+        bought.distribution(index, dispersion), pt.maximum(amount.distribution(eta, dispersion), _TINY), 0.0
+    )

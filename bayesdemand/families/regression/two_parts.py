@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import require
@@ -13,6 +14,7 @@ from bayesdemand.data.design import Design
 from bayesdemand.data.table import Table
 from bayesdemand.errors import DataError
 from bayesdemand.families.regression.equation import Control, Regression
+from bayesdemand.families.regression.responses import amounts_if_bought
 from bayesdemand.graph import Graph, Outcome
 
 LINKS, AMOUNTS = ("logit", "probit"), ("lognormal", "exponential", "gamma")
@@ -57,9 +59,21 @@ def add_two_parts(
     if not estimate:
         return bought, amount
 
-    def draw(rng: np.random.Generator, index: np.ndarray, eta: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-        return np.where(bought.response.draw(rng, index, dispersion), amount.response.draw(rng, eta, dispersion), 0.0)
+    def density(value: TensorVariable, index: TensorVariable, *others: TensorVariable) -> TensorVariable:
+        buys = pt.gt(value, 0)
+        how_much = amount.response.density(pt.switch(buys, value, 1.0), *others)
+        return bought.response.density(buys.astype("float64"), index, others[1]) + pt.switch(buys, how_much, 0.0)
 
     everyone: TensorVariable = amount.predictor(designs[1].matrix, [each.values for each in controls], amount.offsets)
-    graph.outcomes.append(Outcome(outcome, y, [bought.eta, everyone, amount.dispersion()], draw))
+    graph.outcomes.append(
+        Outcome(
+            outcome,
+            y,
+            [bought.eta, everyone, amount.dispersion()],
+            distribution=functools.partial(amounts_if_bought, bought.response, amount.response),
+            label=f"Hurdle{families[1].capitalize()}",
+            density=density,
+            explains=names,
+        )
+    )
     return bought, amount

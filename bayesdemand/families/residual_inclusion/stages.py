@@ -21,7 +21,7 @@ from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, check
 from bayesdemand.families.regression.demand import Demand, Points
 from bayesdemand.families.regression.equation import Control, Regression
 from bayesdemand.families.regression.two_parts import AMOUNTS, LINKS, add_two_parts, check_amounts
-from bayesdemand.graph import Graph, Outcome, data, log_ndtr, normal_logpdf
+from bayesdemand.graph import Graph, data, log_ndtr, normal_logpdf
 
 Family = Literal["linear", "exponential", "poisson", "gamma", "logit", "probit", "two_part", "two-part"]
 Link = Literal["logit", "probit"]
@@ -83,7 +83,7 @@ def add_equations(
     controls = [first.control for first in firsts]
     if len(form.parts) == 1:
         equation = Regression(graph, names[0], design, y, form.parts[0], outcome=outcome, controls=controls)
-        graph.outcomes.append(Outcome(outcome, y, [equation.eta, equation.dispersion()], equation.response.draw))
+        equation.observe(outcome, y)
         return (equation,)
     among = [first.control_among(np.flatnonzero(y > 0)) for first in firsts]
     return add_two_parts(

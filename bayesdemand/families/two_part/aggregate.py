@@ -17,7 +17,7 @@ from bayesdemand.errors import DataError, InferenceWarning, listing
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.price.column import Price
 from bayesdemand.families.regression.equation import Regression, dispersions_of
-from bayesdemand.graph import Outcome, Quantity, Rows
+from bayesdemand.graph import Quantity, Rows
 from bayesdemand.sample_design import group_sums
 
 _FEW_GROUPS = 20
@@ -113,10 +113,7 @@ class AggregateLogLog(Model):
         self._equation = equation = Regression(
             self.graph, "aggregate", self._groups, np.log(means[:, 0]), "linear", outcome=outcome, among=among
         )
-        parameters = [equation.eta, equation.dispersion()]
-        self.graph.outcomes.append(
-            Outcome(f"log mean {outcome}", np.log(means[:, 0]), parameters, equation.response.draw)
-        )
+        equation.observe(f"log mean {outcome}", np.log(means[:, 0]))
 
     def _columns(self, frame: pd.DataFrame) -> np.ndarray:
         """The design in the user's units, with the price in levels."""

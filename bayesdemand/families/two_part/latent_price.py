@@ -26,9 +26,10 @@ from bayesdemand.families.price.continued import Continued, is_curved
 from bayesdemand.families.price.error import error_columns, error_sds, even_nodes
 from bayesdemand.families.regression.demand import Demand, Points, Population
 from bayesdemand.families.regression.equation import Regression
-from bayesdemand.families.regression.responses import Exponential, Lognormal, Probit
+from bayesdemand.families.regression.responses import Exponential, Lognormal, Probit, amounts_if_bought
 from bayesdemand.families.regression.two_parts import add_two_parts
 from bayesdemand.graph import Graph, Likelihood, Outcome, Rows, Stage, data, index, log_ndtr
+from bayesdemand.graph.compat import pymc as pm
 
 _NODES, _WEIGHTS = even_nodes(25, 5.0)
 # The nodes resolve an amount's density while the error moves its mean by fewer of its own s.d.s than this.
@@ -83,13 +84,12 @@ class LatentPriceDemand(Demand):
         graph.add_likelihood(Likelihood(bought.name, terms))
         self._add_amount()
 
-        def draw(rng: np.random.Generator, first: np.ndarray, second: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-            paid = rng.choice(len(_NODES), size=len(y), p=_WEIGHTS), np.arange(len(y))
-            return bought.response.draw(rng, first[paid], dispersion) * amount.response.draw(
-                rng, second[paid], dispersion
-            )
+        def distribution(first: TensorVariable, second: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+            paid = pm.Categorical.dist(_WEIGHTS, size=len(y)), np.arange(len(y))
+            return amounts_if_bought(bought.response, amount.response, first[paid], second[paid], dispersion)
 
-        graph.outcomes.append(Outcome(outcome, y, [*everyone, amount.dispersion()], draw))
+        parameters = [*everyone, amount.dispersion()]
+        graph.outcomes.append(Outcome(outcome, y, parameters, distribution=distribution, label="HurdleAtLatentPrice"))
 
     def paid(self, frame: pd.DataFrame, nodes: np.ndarray) -> np.ndarray:
         """The price column at each standardised error: (nodes, rows)."""

@@ -69,15 +69,20 @@ def beliefs_of(fit: Fit, quantity_priors: Any) -> list[Belief]:
     return [Belief(quantity, as_density(as_prior(quantity.name, prior))) for quantity, prior in pairs]
 
 
-def walls_of(fit: Fit, given: Any) -> list[Belief]:
-    """The argument ``given=``, checked, as the margins by which it holds."""
-    if given is None:
-        return []
-    if not isinstance(given, Quantity) or given.smooth:
-        raise DataError("given= takes an event, such as model.elasticity() < 0. Join several with &.")
-    given.on(fit.model.graph)
-    margins = given.margins if len(given) <= _MOST_ROWS else ()
-    return [Belief(replace(given, expression=margin, margins=())) for margin in margins]
+def events_of(fit: Fit, given: Any) -> list[Quantity]:
+    """The argument ``given=``, checked."""
+    events = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    for event in events:
+        if not isinstance(event, Quantity) or event.smooth:
+            raise DataError("given= takes an event, such as model.elasticity() < 0, or a list of events.")
+        event.on(fit.model.graph)
+    return events
+
+
+def walls_of(events: Sequence[Quantity]) -> list[Belief]:
+    """The margins by which the events hold."""
+    short = [event for event in events if len(event) <= _MOST_ROWS]
+    return [Belief(replace(event, expression=margin, margins=())) for event in short for margin in event.margins]
 
 
 def _tangent(fit: Fit, belief: Belief, near: Target) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

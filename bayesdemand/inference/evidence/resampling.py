@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from bayesdemand import limits
-from bayesdemand.graph import Quantity
 from bayesdemand.inference.calculus.delta import linearise
 from bayesdemand.inference.evidence import conditioning
 from bayesdemand.inference.evidence.stated import records_of
@@ -29,32 +28,35 @@ _EFFICIENT, _MOST_LENGTHENING = 0.8, 20
 def conditioned(
     plan: Plan,
     run: Callable[[Target, int], Chains],
+    record: Callable[[Chains], xr.Dataset],
     draws: int,
     seed: int,
     quantity_priors: Any,
-    given: Quantity | None,
+    given: Any,
 ) -> tuple[Chains, dict[str, Any]]:
-    """The draws, and what the posterior keeps of the priors and the event."""
+    """The draws, and what the posterior keeps of the priors and the event. `record` gives the latents to keep."""
     fit, graph = plan.fit, plan.fit.model.graph
-    beliefs, walls = conditioning.beliefs_of(fit, quantity_priors), conditioning.walls_of(fit, given)
+    beliefs, events = conditioning.beliefs_of(fit, quantity_priors), conditioning.events_of(fit, given)
+    walls = conditioning.walls_of(events)
     records = [row for each in beliefs if each.density for row in records_of(fit, each.quantity, each.density)]
 
     def attempt(target: Target, length: int) -> tuple[Chains, Posterior, np.ndarray, np.ndarray]:
         chains = run(target, length)
-        pool = plan.posterior(chains, seed, feedback="")
+        pool = plan.posterior(chains, seed, feedback="", latents=record(chains))
         weights = conditioning.weights_of(graph, target, pool.thetas, beliefs, pool._evaluate)
-        holds = 1.0 if given is None else (pool._evaluate(given) == 1).all(axis=1).reshape(weights.shape)
+        holds = np.all([(pool._evaluate(each) == 1).all(axis=1).reshape(weights.shape) for each in events], axis=0)
         return chains, pool, weights * holds, weights
 
     # Projection would undo a guide's pull, so projected draws are only weighted.
     target = plan.target if plan.soft else conditioning.guided(fit, plan.target, beliefs)
     chains, pool, weights, unrestricted = attempt(target, draws)
     kept: dict[str, Any] = {"quantity_priors": records, "feedback": ""}
-    if given is not None:
+    if events:
         share = float(weights.sum() / max(unrestricted.sum(), 1e-300))
         slopes = [linearise(graph, wall.quantity.on(graph), fit.theta).jacobian for wall in walls]
         rows = [row.tolist() for each in slopes for row in np.nan_to_num(each) / graph.stacked("scale")]
-        kept["given"] = {"name": given.name, "probability": share, "draws": weights.size, "slopes": rows}
+        name = " and ".join(event.name for event in events)
+        kept["given"] = {"name": name, "probability": share, "draws": weights.size, "slopes": rows}
         if share < _RARE and walls and not plan.soft:
             target = conditioning.guided(fit, plan.target, [*beliefs, *walls])
             chains, pool, weights, _ = attempt(target, draws)

@@ -53,7 +53,10 @@ def row_names(quantity: Quantity) -> list[str]:
     if list(quantity.index.names) == ["quantity"] and len(quantity) == 1:
         return [quantity.name]
     labels = (label if isinstance(label, tuple) else (label,) for label in quantity.index)
-    return [f"{quantity.name} [{', '.join(map(str, label))}]" for label in labels]
+    return [
+        f"{quantity.name} [{', '.join(format(x, 'g') if isinstance(x, float) else str(x) for x in label)}]"
+        for label in labels
+    ]
 
 
 def records_of(fit: Fit, quantity: Quantity, density: Density) -> list[dict[str, Any]]:

@@ -184,6 +184,7 @@ class Posterior(Result):
     def _log_densities(self) -> tuple[np.ndarray, np.ndarray]:
         graph = self.model.graph
         thetas = self.thetas.reshape(-1, graph.size)
+        graph.anchor(self.fit.theta)
         working = adjustment_of(self.fit)(thetas) if self.adjust and not self._projected else thetas
         return sensitivity.log_prior(graph, thetas, self._stated), sensitivity.log_likelihood(graph, working)
 

@@ -99,6 +99,7 @@ def _chain(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     graph, size = model.graph, model.graph.size
+    graph.anchor(target.estimates)
     whitened, length = Whitened(graph, target, _log_density(graph)), size + sum(graph.latents.values())
     kept = length if keep_latents else size
 

@@ -53,6 +53,7 @@ class Plan:
     def __init__(self, model: Estimable, adjust: str | None = "auto") -> None:
         graph = model.graph
         self.fit, self._adjust = Fit(model), adjust
+        graph.anchor(self.fit.theta)
         hard, self.soft = (joint_constraints(graph, projected) for projected in (False, True))
         if self.soft and graph.densities():
             raise DataError(

@@ -37,9 +37,9 @@ def simulate(graph: Graph, thetas: np.ndarray, rng: np.random.Generator) -> xr.D
     simulated = {}
     for outcome in graph.outcomes:
         check_cells(len(thetas), outcome.observed.size, "The predictive sample")
-        evaluate = graph.function(outcome.parameters)
+        evaluate, draw = graph.function(outcome.parameters), outcome.simulator(rng)
         with np.errstate(all="ignore"):
-            values = np.stack([outcome.draw(rng, *evaluate(theta)) for theta in thetas])
+            values = np.stack([draw(*evaluate(theta)) for theta in thetas])
         simulated[variable_name(outcome.name)] = _labelled(outcome, values[None], ("chain", "draw"))
     return xr.Dataset(simulated, coords={"chain": [0], "draw": np.arange(len(thetas))})
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesdemand import limits
 from bayesdemand.errors import DataError, DataWarning, check_count, check_number, check_option, warn
-from bayesdemand.graph import Graph, Quantity
+from bayesdemand.graph import Graph
 from bayesdemand.graph.compat import smooth_importance_weights
 from bayesdemand.graph.contract import Estimable, SamplerDefaults
 from bayesdemand.graph.program import evaluator
@@ -85,7 +85,7 @@ def sample(
     executor: Executor | None,
     progress: bool,
     quantity_priors: Any = None,
-    given: Quantity | None = None,
+    given: Any = None,
 ) -> Posterior:
     """See `bayesdemand.families.base.Model.sample`."""
     graph, seed = model.graph, resolve_seed(seed)
@@ -123,12 +123,14 @@ def sample(
         check_cells(settings.chains * draws, graph.size + latents * sum(graph.latents.values()), "The posterior")
         return run_chains(model, target, replace(settings, draws=draws), seed, latents, executor, progress)
 
+    def record(chains: Chains) -> xr.Dataset:
+        return _recorded(graph, replace(chains, thetas=plan.target.working(chains.thetas))) if latents else xr.Dataset()
+
     if method == "laplace":
         chains, kept["diagnostics"] = _laplace(graph, plan.target, settings, seed)
     elif informed:
-        chains, kept = conditioned(plan, run, settings.draws, seed, quantity_priors, given)
+        chains, kept = conditioned(plan, run, record, settings.draws, seed, quantity_priors, given)
     else:
         chains = run(plan.target, settings.draws)
-    if latents:
-        kept["latents"] = _recorded(graph, replace(chains, thetas=plan.target.working(chains.thetas)))
+    kept["latents"] = record(chains)
     return announced(plan.posterior(chains, seed, method=method, log_likelihood=log_likelihood, **kept))

@@ -64,10 +64,13 @@ class Target:
 
     Attributes
     ----------
+    estimates
+        Those of the fit, which a worker lacks.
     mean, root
         The centre of a normal approximation, and a root of its covariance.
     """
 
+    estimates: np.ndarray
     mean: np.ndarray
     root: np.ndarray
     adjustment: Adjustment | None = None
@@ -81,9 +84,9 @@ class Target:
             adjustment = adjustment_of(fit)
             covariance = positive_inverse(adjustment.information + np.diag(sd**-2.0))[0]
             centre = adjustment.centre + covariance @ ((mean - adjustment.centre) / sd**2)
-            target = cls(centre, matrix_power(covariance, 0.5), adjustment)
+            target = cls(fit.theta, centre, matrix_power(covariance, 0.5), adjustment)
         else:
-            target = cls(*approximation(graph, start=fit.theta)[1:])
+            target = cls(fit.theta, *approximation(graph, start=fit.theta)[1:])
         loc, scale = graph.stacked("loc"), graph.stacked("scale")
         for k, density in graph.densities().items():
             now = target.mean[k], float(np.linalg.norm(target.root[k]))

@@ -21,8 +21,10 @@ from bayesdemand.families.regression.groups.others import OtherEffects, check_si
 from bayesdemand.families.regression.groups.quadrature import integrate, product_rule
 from bayesdemand.families.regression.groups.spread import Spread
 from bayesdemand.families.regression.groups.structure import Grouping, independent_units
+from bayesdemand.families.regression.responses import amounts_if_bought
 from bayesdemand.families.regression.two_parts import add_two_parts
 from bayesdemand.graph import Graph, Likelihood, Outcome, Stage, data
+from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import LOG_SQRT_2PI
 from bayesdemand.graph.noise import SAMPLED, Noise
 from bayesdemand.inference.fitting.stages import settle
@@ -198,13 +200,13 @@ class GroupEffects:
     def _add_outcome(self, name: str) -> None:
         bought, amount = self.equations
 
-        def draw(rng: np.random.Generator, dispersion: np.ndarray, *values: np.ndarray) -> np.ndarray:
+        def distribution(dispersion: TensorVariable, *values: TensorVariable) -> TensorVariable:
             indices = list(values[:2])
             for grouping, factor in zip(self.groupings, values[2:], strict=True):
-                effects = rng.standard_normal((len(grouping), grouping.size)) @ factor.T
+                effects = pt.dot(pm.Normal.dist(size=(len(grouping), grouping.size)), factor.T)
                 indices = [index + grouping.added(part, effects) for part, index in enumerate(indices)]
-            buys = bought.response.draw(rng, indices[0], dispersion)
-            return np.where(buys, amount.response.draw(rng, indices[1], dispersion), 0.0)
+            return amounts_if_bought(bought.response, amount.response, *indices, dispersion)
 
         factors = [spread.factor for spread in self.spreads]
-        self.graph.outcomes.append(Outcome(name, self.y, [amount.dispersion(), *self.indices, *factors], draw))
+        parameters = [amount.dispersion(), *self.indices, *factors]
+        self.graph.outcomes.append(Outcome(name, self.y, parameters, distribution=distribution, label="MixedHurdle"))

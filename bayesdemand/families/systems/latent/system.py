@@ -24,12 +24,12 @@ from bayesdemand.families.systems.latent.expectation import (
     POINTS_IN_AVERAGES,
     POINTS_PER_PREDICTION,
     expected_shares,
-    observed_shares,
     points_for_slopes,
     share_response,
 )
 from bayesdemand.families.systems.latent.start import LatentShareFunction
 from bayesdemand.graph import Block, Likelihood, Outcome, Quantity, Stage, data, ndtr
+from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.contract import SamplerDefaults
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
@@ -50,9 +50,11 @@ def with_last_good(covariance: TensorVariable, goods: int) -> TensorVariable:
     return pt.dot(pt.dot(closing, covariance), closing.T)
 
 
-def _draw(rng: np.random.Generator, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    errors = rng.standard_normal((len(mean), len(covariance) - 1)) @ np.linalg.cholesky(covariance[:-1, :-1]).T
-    return observed_shares(mean + np.column_stack([errors, -errors.sum(axis=1)]))
+def _shares(mean: TensorVariable, covariance: TensorVariable) -> TensorVariable:
+    """The positive parts of normal latent shares, rescaled to sum to one."""
+    errors = pt.dot(pm.Normal.dist(size=mean[:, :-1].shape), pt.linalg.cholesky(covariance[:-1, :-1]).T)
+    positive = pt.maximum(mean + pt.concatenate([errors, -errors.sum(axis=1, keepdims=True)], axis=1), 0.0)
+    return positive / positive.sum(axis=1, keepdims=True)
 
 
 class LatentSystem(DemandSystem):
@@ -95,7 +97,9 @@ class LatentSystem(DemandSystem):
         working = "a price index that uses the household's own shares" if own else None
         graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working))
         moments = [mean[:, : data(count)], covariance[: data(count), : data(count)]]
-        graph.outcomes.append(Outcome("shares", shares, moments, _draw, self.goods))
+        graph.outcomes.append(
+            Outcome("shares", shares, moments, columns=self.goods, distribution=_shares, label="CensoredMvNormal")
+        )
 
     def _at_prices_paid(self, points: Points) -> Points:
         """The points with the log prices that enter the share function."""

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import names
 from bayesdemand.data.survey import Survey
@@ -24,6 +25,7 @@ from bayesdemand.families.systems.least_squares.estimator import LeastSquares, S
 from bayesdemand.families.systems.least_squares.short_series import LinearSystem
 from bayesdemand.families.systems.least_squares.simulation import simulate_aids
 from bayesdemand.graph import Outcome, Quantity, data
+from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.inference.results.fit import Fit
 
 _MANY_ZEROS = 0.05
@@ -140,7 +142,18 @@ class AIDS(DemandSystem):
             working="least squares",
         )
         self._start_from(start)
-        self.graph.outcomes.append(Outcome("shares", observed, [fitted, self._errors.whitener], _draw, self.goods))
+        self.graph.outcomes.append(
+            Outcome(
+                "shares",
+                observed,
+                [fitted, self._errors.whitener],
+                columns=self.goods,
+                distribution=_shares,
+                label="SingularMvNormal",
+                density=_density,
+                explains=["shares"],
+            )
+        )
 
     def _warn_of_zeros(self) -> None:
         zeros = zip(self.goods, np.mean(self._households.shares == 0, axis=0), strict=True)
@@ -210,6 +223,12 @@ class AIDS(DemandSystem):
         return self._quantity(where, variation, "compensating variation", meaning)
 
 
-def _draw(rng: np.random.Generator, fitted: np.ndarray, whitener: np.ndarray) -> np.ndarray:
-    errors = np.linalg.solve(whitener, rng.standard_normal((len(whitener), len(fitted)))).T
-    return fitted + np.column_stack([errors, -errors.sum(axis=1)])
+def _shares(fitted: TensorVariable, whitener: TensorVariable) -> TensorVariable:
+    """Normal errors in all shares but the last, which adding-up implies."""
+    errors = pt.dot(pm.Normal.dist(size=fitted[:, :-1].shape), pt.linalg.inv(whitener).T)
+    return fitted + pt.concatenate([errors, -errors.sum(axis=1, keepdims=True)], axis=1)
+
+
+def _density(shares: TensorVariable, fitted: TensorVariable, whitener: TensorVariable) -> TensorVariable:
+    white = pt.dot((shares - fitted)[:, :-1], whitener.T)
+    return pm.logp(pm.Normal.dist(), white).sum(axis=1) + pt.log(pt.diagonal(whitener)).sum()

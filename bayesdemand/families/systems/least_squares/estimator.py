@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal, get_args
 
@@ -57,7 +57,8 @@ class LeastSquares:
     working
         Why the normal likelihood is only a working one.
     sampled
-        The fitted shares in the likelihood that the sampler sees, if not `fitted`.
+        For shares that depend on an earlier step: `fitted`, in the form that the sampler evaluates fastest. It then
+        sees their distance from the fit's, not from the data, so that a misfit cannot pull on that step.
     """
 
     def __init__(
@@ -84,29 +85,35 @@ class LeastSquares:
         self.covariance: ErrorCovariance | None = None
         # The expected residuals are zero at the estimates, and have the same slopes as the real ones.
         residuals, expected = data(observed) - fitted, disconnected_grad(fitted) - fitted
-        sampled = residuals if sampled is None else data(observed) - sampled
         if singular:
             all_but_last = data(np.eye(len(function.goods))[:, :-1])
-            residuals, expected, sampled = (pt.dot(each, all_but_last) for each in (residuals, expected, sampled))
+            residuals, expected = (pt.dot(each, all_but_last) for each in (residuals, expected))
         # IFGNLS needs no first round if its covariance is well conditioned, or the user's start is to be kept.
         from_nls = method != "ifgnls" or not (singular or started)
         if from_nls:
             self._add_nls(residuals, expected, rivals=method != "ifgnls")
+        # The sampler sees the errors' density at `settled`, and the fitted shares through `moving`.
+        settled, moving = residuals, None
+        if sampled is not None:
+            anchor = self.graph.at_the_fit(fitted, observed.shape)
+            settled, moving = data(observed) - anchor, anchor - sampled
         if method == "nls":
-            self.graph.add_likelihood(
-                Likelihood("shares", self._add_common_variance(residuals, sampled), working=working)
-            )
-            return
-        first_round = self.graph.function([sampled])(settle(self.graph))[0] if method == "fgnls" else None
-        self.covariance = covariance = self._add_covariance(singular)
-        self._add_gls(covariance, residuals, expected, method, rounds=1 if method == "fgnls" else _ROUNDS * from_nls)
-        likelihood = Likelihood("shares", covariance.logpdf(sampled), working=working)
-        if first_round is not None:
-            # If the weights followed the sampled errors, the posterior would be that of IFGNLS.
-            whitener = np.linalg.inv(
-                np.linalg.cholesky((first_round.T * self.graph.rows.weights) @ first_round / len(observed))
-            )
-            terms = covariance.logpdf(data(first_round)) - _half_squares(pt.dot(sampled, data(whitener.T)))
+            logpdf = self._add_common_variance(residuals)
+            whitener = pt.exp(-self._spread.value[0])
+        else:
+            first_round = self.graph.function([residuals])(settle(self.graph))[0] if method == "fgnls" else None
+            self.covariance = covariance = self._add_covariance(singular)
+            rounds = 1 if method == "fgnls" else _ROUNDS * from_nls
+            self._add_gls(covariance, residuals, expected, method, rounds)
+            logpdf, whitener = covariance.logpdf, covariance.whitener
+            if first_round is not None:
+                # If the weights followed the sampled errors, the posterior would be that of IFGNLS.
+                moments = (first_round.T * self.graph.rows.weights) @ first_round / len(observed)
+                settled, whitener = data(first_round), data(np.linalg.inv(np.linalg.cholesky(moments)))
+                moving = residuals if moving is None else moving
+        likelihood = Likelihood("shares", logpdf(residuals), working=working)
+        if moving is not None:
+            terms = logpdf(settled) - _half_squares(pt.dot(moving, whitener.T) if whitener.ndim else moving * whitener)
             likelihood = replace(likelihood, terms=terms, untempered=likelihood.terms)
         self.graph.add_likelihood(likelihood)
 
@@ -126,12 +133,16 @@ class LeastSquares:
             )
         )
 
-    def _add_common_variance(self, residuals: TensorVariable, sampled: TensorVariable) -> TensorVariable:
-        """Add the one variance of NLS, and return the log-likelihood of the `sampled` errors."""
+    def _add_common_variance(self, residuals: TensorVariable) -> Callable[[TensorVariable], TensorVariable]:
+        """Add the one variance of NLS, and return the log density of rows of errors."""
         self._spread = self.graph.parameters("sigma", ["log_sigma"], prior_sd=2.5, loc=0.5 * np.log(self._variance))
-        own, loglik = (normal_logpdf(each, self._spread.value[0]).sum(axis=1) for each in (residuals, sampled))
-        self.graph.add_stage(Stage("sigma", [self._spread], own, solution=0.5 * pt.log(self._dispersion)[None]))
-        return loglik
+
+        def logpdf(errors: TensorVariable) -> TensorVariable:
+            return normal_logpdf(errors, self._spread.value[0]).sum(axis=1)
+
+        solution = 0.5 * pt.log(self._dispersion)[None]
+        self.graph.add_stage(Stage("sigma", [self._spread], logpdf(residuals), solution=solution))
+        return logpdf
 
     def _add_covariance(self, singular: bool) -> ErrorCovariance:
         goods = self._function.goods[: -1 if singular else None]

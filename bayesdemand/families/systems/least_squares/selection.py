@@ -16,7 +16,7 @@ from bayesdemand.families.regression.responses import Probit
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.points import Points, Values, linear, ones, side_by_side, symbolic
 from bayesdemand.families.systems.core.shares import labelled
-from bayesdemand.graph import Graph, Likelihood, Quantity, Stage, data, log_ndtr
+from bayesdemand.graph import Graph, Likelihood, Quantity, Stage, data, log_ndtr, ndtr
 
 _PRIOR_SD = 2.5
 
@@ -65,9 +65,16 @@ class Probits:
         )
         self._standard = pt.reshape(data(level) + self.block.raw, data((count, len(self.terms))), ndim=2).T
         self.sample_index = self.index(sample)
-        loglik = log_ndtr(data(2.0 * self._bought - 1) * self.sample_index).sum(axis=1)
+        sign = data(2.0 * self._bought - 1)
+        loglik = log_ndtr(sign * self.sample_index).sum(axis=1)
         graph.add_stage(Stage("probits", [self.block], loglik, verify=self._check_separation))
-        graph.add_likelihood(Likelihood("purchases", loglik, reported=False))
+        # The sampler needs Phi for the shares too, and one evaluation serves both.
+        seen = ndtr(sign * self.sample_index)
+        self.sampled_chance = data(1.0 - self._bought) + sign * seen
+        total = (
+            data(graph.rows.weights[:, None] * np.ones(count)) * pt.log(pt.maximum(seen, np.finfo(float).tiny))
+        ).sum()
+        graph.add_likelihood(Likelihood("purchases", loglik, total=total, reported=False))
 
     def index(self, points: Points) -> TensorVariable:
         """Each probit's index: (rows, goods with a probit)."""

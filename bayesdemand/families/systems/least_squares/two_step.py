@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-import scipy.special
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.characteristics import Characteristics
@@ -26,6 +25,7 @@ from bayesdemand.families.systems.least_squares.estimator import LeastSquares, S
 from bayesdemand.families.systems.least_squares.selection import Probits
 from bayesdemand.families.systems.least_squares.simulation import simulate_two_step
 from bayesdemand.graph import Outcome, Quantity, data, ndtr, normal_pdf
+from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.inference.fitting.stages import settle
 from bayesdemand.inference.results.fit import Fit
 
@@ -98,10 +98,11 @@ class TwoStepAIDS(DemandSystem):
         self._method, self._stata = method, stata_compatible
         chosen = None if selection is None else _selected_terms(selection, self._inputs)
         self._probits = probits = Probits(self.graph, self._inputs, self._households, chosen)
-        first_step = self._first_step()
+        settle(self.graph)
         function, observed = self._add_share_function(form), self._households.shares
         self._delta = self.graph.parameters("delta", probits.goods, prior_sd=PRIOR_SD, scale=SHARE_UNIT)
         fitted = self._expected(self._households, *self._corrections(probits.sample_index))
+        chance, density = self._all_goods(probits.sampled_chance, 1.0), normal_pdf(probits.sample_index)
         self._errors = LeastSquares(
             function,
             [*function.blocks, self._delta],
@@ -112,10 +113,20 @@ class TwoStepAIDS(DemandSystem):
             search=search,
             started=start is not None,
             working="two-step censoring",
-            sampled=self._expected(*first_step),
+            sampled=fitted if stata_compatible else self._expected(self._households, chance, density),
         )
         self._start_from(start)
-        self.graph.outcomes.append(Outcome("shares", observed, [fitted, probits.sample_index], self._draw, self.goods))
+        parameters = [fitted, self._all_goods(ndtr(probits.sample_index), 1.0)]
+        self.graph.outcomes.append(
+            Outcome(
+                "shares",
+                observed,
+                parameters,
+                columns=self.goods,
+                distribution=self._distribution,
+                label="TwoStepShares",
+            )
+        )
 
     def _all_goods(self, values: TensorVariable, otherwise: float) -> TensorVariable:
         """Spread the columns of the goods with a probit over all goods."""
@@ -133,32 +144,17 @@ class TwoStepAIDS(DemandSystem):
         correction = linear(ones(points.log_expenditure), self._delta.value[None, :]) * density
         return chance * self.share_function(points) + self._all_goods(correction, 0.0)
 
-    def _first_step(self) -> tuple[Points, TensorVariable, TensorVariable]:
-        """The households, Phi and phi at the first step's estimates, for the sampled likelihood of the shares.
-
-        That likelihood is only a working one. Left free to pull on the probits, it moves them many standard errors
-        on real data. The sandwich adjustment restores the probits' part in the posterior's spread.
-        """
-        points, corrections = self._households, self._corrections(self._probits.sample_index)
-        theta = settle(self.graph)
-        if points.control is not None:
-            points = replace(points, control=self.graph.function([points.control])(theta)[0])
-        chance, density = self.graph.function(corrections)(theta)
-        return points, data(chance), data(density)
-
     def _expected_shares(self, points: Points) -> TensorVariable:
         return self._expected(points, *self._corrections(self._probits.index(points)))
 
-    def _draw(self, rng: np.random.Generator, fitted: np.ndarray, index: np.ndarray) -> np.ndarray:
+    def _distribution(self, fitted: TensorVariable, chance: TensorVariable) -> TensorVariable:
         # The model fixes only the chance of buying and the mean; a buyer's share scatters as in the sample.
-        chance, observed = np.ones_like(fitted), self._households.shares
-        chance[:, self._probits.positions] = scipy.special.ndtr(index)
-        ratios = [rng.choice(column[column > 0] / column[column > 0].mean(), len(fitted)) for column in observed.T]
-        among_buyers = np.maximum(fitted, 1e-12) / np.maximum(chance, 1e-12) * np.column_stack(ratios)
-        return np.where(rng.random(fitted.shape) < chance, among_buyers, 0.0)
-
-    def _purchase_chances(self, points: Points) -> TensorVariable:
-        return self._all_goods(ndtr(self._probits.index(points)), 1.0)
+        observed = self._households.shares
+        buyers = (observed > 0).sum(axis=0)
+        ratios = -np.sort(-observed, axis=0) * buyers / observed.sum(axis=0)
+        like = pm.DiscreteUniform.dist(0, buyers - 1, size=observed.shape), np.arange(len(buyers))
+        among_buyers = pt.maximum(fitted, 1e-12) / pt.maximum(chance, 1e-12) * pt.as_tensor(ratios)[like]
+        return pm.Bernoulli.dist(chance) * among_buyers
 
     def purchase_probabilities(self, at: At = "average", *, by: By = None) -> Quantity:
         """Each good's chance of being bought. `at` and `by` are as in `expenditure_elasticities`."""
