@@ -187,6 +187,16 @@ def test_the_posterior_agrees_with_the_fit_and_is_saved(fit, tmp_path):
     assert "Log-likelihood" not in fit.summary()
 
 
+@pytest.mark.slow
+def test_a_prior_on_an_elasticity_is_weighed_by_precision(fit):
+    own = fit.model.own_price_elasticities()["good1"]
+    estimate, error = fit.estimate(own).iloc[0, :2]
+    prior = bd.Normal(estimate - 2 * error, error)
+    found = fit.model.sample(quantity_priors=[(own, prior)], chains=2, seed=1, progress=False).estimate(own).iloc[0]
+    assert found["estimate"] == pytest.approx(estimate - error, abs=0.15 * error)
+    assert found["std_error"] == pytest.approx(error / np.sqrt(2), rel=0.1)
+
+
 def test_little_price_variation_and_its_remedy():
     weak = bd.DeatonDemand.simulate(2000, goods=1, price_sd=0.0, seed=1)
     with pytest.warns(bd.InferenceWarning, match="Little variation in the price of 'good1'"):
