@@ -38,6 +38,7 @@ _HOMES = {
     **dict.fromkeys(["to_csv", "to_latex", "to_markdown"], "report.tables"),
     **dict.fromkeys(["plot", "plot_curve", "plot_forest", "plot_heatmap"], "report.plots"),
     **dict.fromkeys(["plot_posterior", "plot_predictive"], "report.plots"),
+    "plot_pooling": "report.pooling",
     **dict.fromkeys(["plot_priors", "plot_chains"], "report.posterior_plots"),
     "example_data": "data.examples",
 }

@@ -13,9 +13,9 @@ import pandas as pd
 import bayesdemand as bd
 from bayesdemand.files import atomic_path
 from bayesdemand.inference.parallel import dask_executor
-from validation import coverage, designs, ranks
+from validation import coverage, designs, groups, ranks
 
-FAMILIES = ("two_part", "inclusion", "systems", "latent", "berkson", "deaton", "priors", "designs")
+FAMILIES = ("two_part", "groups", "inclusion", "systems", "latent", "berkson", "deaton", "priors", "designs")
 
 
 def main() -> None:
@@ -27,11 +27,16 @@ def main() -> None:
     parser.add_argument("--resume", action="store_true", help="read the cases that are already in --out")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    tables: dict[object, list[dict[str, object]]] = {coverage: [], ranks: [], designs: []}
+    tables: dict[object, list[dict[str, object]]] = {coverage: [], ranks: [], designs: [], groups: []}
     with dask_executor(options.scheduler) as executor:
         for family in FAMILIES:
             module = importlib.import_module(f"validation.{family}")
-            for study, cases in ((coverage, "CASES"), (ranks, "RANK_CASES"), (designs, "DESIGNS")):
+            for study, cases in (
+                (coverage, "CASES"),
+                (ranks, "RANK_CASES"),
+                (designs, "DESIGNS"),
+                (groups, "SEGMENTS"),
+            ):
                 for case in getattr(module, cases, []):
                     if options.names and not {family, case.name} & set(options.names):
                         continue

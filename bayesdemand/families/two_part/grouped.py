@@ -62,6 +62,8 @@ class Grouped(PriceResponse):
                 f"The price {self._price.column!r} cannot name groups, since it must be free to move. Group by the "
                 "market or the period that sets it."
             )
+        if taken := {grouping.name for grouping in self._groupings} & {*PARTS, "amount_dispersion"}:
+            raise DataError(f"The model's own parameters are called {taken.pop()!r}. Rename that grouping column.")
         use_groups_as_units(table, self._groupings)
         if min(map(len, self._groupings)) < _FEW_FOR_NUTS:
             self.sampler_defaults = replace(self.sampler_defaults, target_accept=_CAREFUL)

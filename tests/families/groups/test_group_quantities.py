@@ -74,6 +74,7 @@ def test_known_groups_use_their_own_effects(fit):
         fit.predict(FRAME[:5].astype({"segment": str}))
 
 
+@pytest.mark.slow
 def test_every_price_quantity_has_an_error():
     model = bd.TwoPart("quantity ~ np.log(price) + income + (np.log(price) || segment)", FRAME, price="price")
     fit, tax = model.fit(), bd.Tax(per_unit=0.1)
@@ -121,7 +122,10 @@ def test_intraclass_correlations_are_in_the_summary():
         assert table[f"icc {part}"] == pytest.approx(1 / (1 + own / table[f"sd {part}"] ** 2))
 
 
-@pytest.mark.parametrize("terms", ["(1 | household) + group_mean(price, household)", "(1 | segment/household)"])
+@pytest.mark.parametrize(
+    "terms",
+    ["(1 | household) + group_mean(price, household)", pytest.param("(1 | segment/household)", marks=pytest.mark.slow)],
+)
 def test_results_are_saved_and_travel(terms, tmp_path):
     fit = bd.TwoPart(f"quantity ~ price + {terms}", FRAME, price="price").fit()
     for other in (bd.load(fit.save(tmp_path / "fit.nc")), pickle.loads(pickle.dumps(fit))):

@@ -42,11 +42,9 @@ class Spread:
             ]
         )
         in_user_units = np.log(median * np.diag(grouping.to_user_units()))
-        self.blocks = [
-            graph.parameters(
-                f"{grouping.name}_sd", [f"log_{name}" for name in self.names], prior_sd=_LOG_SD_PRIOR, loc=in_user_units
-            )
-        ]
+        centred = [design.centre.any() and term == INTERCEPT for design in grouping.designs for term in design.terms]
+        labels = [f"log_sd {name}" + " at means" * bool(each) for name, each in zip(self.names, centred, strict=True)]
+        self.blocks = [graph.parameters(grouping.name, labels, prior_sd=_LOG_SD_PRIOR, loc=in_user_units)]
         sds = data(median) * pt.exp(self.blocks[0].raw)
         self.pairs = rows, columns = np.nonzero(np.tril(grouping.linked, -1))
         if not len(rows):
@@ -55,7 +53,7 @@ class Spread:
         # The variances of these under an LKJ prior, so that every correlation is treated alike.
         later = np.array([grouping.linked[k, k:].sum() for k in columns])
         prior_sd = np.sqrt(scipy.special.polygamma(1, _LKJ_SHAPE + (later - 2) / 2) / 2)
-        labels = [f"atanh_{self.names[k]}, {self.names[j]}" for j, k in zip(rows, columns, strict=True)]
+        labels = [f"atanh {self.names[k]}, {self.names[j]}" for j, k in zip(rows, columns, strict=True)]
         self.blocks.append(graph.parameters(f"{grouping.name}_correlation", labels, prior_sd=prior_sd))
         angles = pt.dot(data(np.eye(q)[:, rows]) * self.blocks[1].raw, data(np.eye(q)[columns]))
         unexplained = pt.exp(-pt.dot(pt.log(pt.cosh(angles)), data(np.triu(np.ones((q, q)), 1))))

@@ -1,0 +1,86 @@
+"""Group effects on the soda panel. These times are the processor's, so they do not depend on the number of cores."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+import bayesdemand as bd
+from benchmarks.measure import once
+from benchmarks.two_part import _worst_ess
+
+T = TypeVar("T")
+FIXED = "bottles ~ price + C(size) + C(age)"
+HOUSEHOLDS, CROSSED = f"{FIXED} + (1 | household)", f"{FIXED} + (1 | household) + (1 | week)"
+
+
+def _spent(work: Callable[[], T]) -> tuple[T, float]:
+    started = time.process_time()
+    return work(), time.process_time() - started
+
+
+def _fit_with_elasticity(formula: str, frame: pd.DataFrame) -> pd.DataFrame:
+    model = bd.TwoPart(formula, frame, price="price")
+    return model.fit().estimate(model.elasticity())
+
+
+def fit(formula: str, copies: int = 1) -> dict[str, float]:
+    """With `copies`, so many times the households."""
+    soda = bd.example_data("soda")
+    frame = pd.concat([soda.assign(household=soda.household + 10_000 * k) for k in range(copies)], ignore_index=True)
+    _, seconds = _spent(lambda: _fit_with_elasticity(formula, frame))
+    return {"households": frame.household.nunique(), "processor seconds": seconds}
+
+
+def posterior(formula: str, draws: int, tune: int) -> dict[str, float]:
+    """Everything from the data frame to the draws. The worst ESS is over coefficients, scales and correlations."""
+    soda = bd.example_data("soda")
+    post, seconds = _spent(
+        lambda: bd.TwoPart(formula, soda, price="price").sample(draws, chains=2, tune=tune, seed=1, progress=False)
+    )
+    named = post.draws["posterior"].data_vars
+    ess = _worst_ess(*(array.to_numpy() for name, array in named.items() if name != "group_noise"))
+    figures = {"processor seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds}
+    return {**figures, "divergences": post.diagnostics.divergences, "steps": float(post._statistics.n_steps.mean())}
+
+
+@once
+def plain_pymc(draws: int = 400, tune: int = 200) -> dict[str, float]:
+    """Correlated household effects as a user would write them, non-centred, with nutpie. Compiling is not counted."""
+    import nutpie
+
+    from bayesdemand.graph.compat import nutpie_group, pymc
+
+    soda = bd.example_data("soda")
+    x = np.column_stack([np.ones(len(soda)), soda.price, pd.get_dummies(soda[["size", "age"]], drop_first=True)])
+    x, buys, (household, labels) = x.astype(float), (soda.bottles > 0).to_numpy(), pd.factorize(soda.household)
+    with pymc.Model() as model:
+        first, second = (pymc.Normal(name, 0, 5, shape=x.shape[1]) for name in ("first", "second"))
+        sd, rho = pymc.HalfNormal("sd", 2, shape=2), pymc.Uniform("rho", -1, 1)
+        v = pymc.Normal("v", shape=(2, len(labels)))
+        effects = sd[0] * v[0], sd[1] * (rho * v[0] + (1 - rho**2) ** 0.5 * v[1])
+        pymc.Bernoulli("buys", logit_p=x @ first + effects[0][household], observed=buys)
+        index = x[buys] @ second + effects[1][household[buys]]
+        pymc.LogNormal("amount", index, pymc.HalfNormal("sigma", 2), observed=soda.bottles[buys])
+        compiled = nutpie.compile_pymc_model(model)
+    trace, seconds = _spent(
+        lambda: nutpie.sample(compiled, draws=draws, tune=tune, chains=2, seed=1, progress_bar=False)
+    )
+    found = nutpie_group(trace, "posterior")
+    ess = _worst_ess(*(found[name].to_numpy() for name in ("first", "second", "sd", "rho", "sigma")))
+    return {"processor seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds}
+
+
+CASES = {
+    "groups-fit": partial(fit, HOUSEHOLDS),
+    "groups-fit-10x": once(partial(fit, HOUSEHOLDS, 10)),
+    "groups-crossed-fit": once(partial(fit, CROSSED)),
+    "groups-posterior": partial(posterior, HOUSEHOLDS, 500, 150),
+    "groups-plain-pymc": plain_pymc,
+    "groups-crossed-posterior": partial(posterior, CROSSED, 400, 150),
+}
