@@ -77,7 +77,7 @@ def _plain_messages() -> Iterator[None]:
 
 def _finish(report: Any, out: Path, also: str = "") -> None:
     _slow("report.terminal").print_report(report)
-    typer.echo(f"\nWrote {out / 'report.html'}, with {also}tables/ beside it.")
+    typer.echo(f"Wrote {out / 'report.html'}, with {also}tables/ beside it.")
 
 
 @app.command()
@@ -127,7 +127,9 @@ def list_studies() -> None:
     """List the bundled studies."""
     for name, path in locate.bundled().items():
         document = locate.read_toml(path)
-        simulated = " (simulated data)" if "simulate" in document["data"] else ""
+        simulated = (
+            " (simulated data)" if "simulate" in document["data"] and "simulated" not in document["title"] else ""
+        )
         typer.echo(f"{name:<14}{document['model']['family']:<19}{document['title']}{simulated}")
 
 

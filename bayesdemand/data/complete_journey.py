@@ -43,7 +43,8 @@ def soda() -> pd.DataFrame:
     """Bottles bought in each week in which a household with known demographics shopped.
 
     `price` is a weekly index in dollars per bottle: the geometric mean of the prices that all households
-    paid, net of product effects.
+    paid, net of product effects. `weekly_income` is the middle of the household's `income` band over 52, in
+    dollars; the open bands count as 10,000 and 275,000 a year.
     """
     transactions = _transactions()
     bought = soda_purchases(transactions)
@@ -55,7 +56,10 @@ def soda() -> pd.DataFrame:
     sample["price"] = np.exp(sample["week"].map(bought.groupby("week")["log_price_net"].mean()))
     sample = sample.rename(columns={"household_id": "household", "household_size": "size"})
     sample = sample.astype({"size": str, "age": str, "income": str, "bottles": int})
-    return sample[["household", "week", "bottles", "price", "size", "age", "income"]].reset_index(drop=True)
+    ends = sample["income"].str.extract(r"(\d+)-(\d+)").astype(float)
+    thousands = ((ends[0] + ends[1] + 1) / 2).fillna(sample["income"].map({"Under 15K": 10.0, "250K+": 275.0}))
+    columns = ["household", "week", "bottles", "price", "size", "age", "income"]
+    return sample[columns].assign(weekly_income=1000 * thousands / 52).reset_index(drop=True)
 
 
 def _paid_lines() -> pd.DataFrame:
@@ -109,8 +113,8 @@ def meat() -> pd.DataFrame:
 
     `beef`, `chicken`, `lunchmeat`, `pork` and `seafood` (frozen) are dollars spent. Each has its
     ``_packages``, and its ``_log_price``: what other households paid per package at the household's main
-    store in that quarter, net of product. `log_groceries` is the log of all the quarter's spending at the
-    chain. `size` (five means five or more) and `children` (0/1) are known for about two rows in five.
+    store in that quarter, net of product. `groceries` is all the quarter's spending at the chain, and
+    `log_groceries` its log. `size` (five means five or more) and `children` (0/1) are known for about two rows in five.
     """
     columns = ["household_id", "store_id", "product_id", "quantity", "sales_value", "transaction_timestamp"]
     paid = read("transactions", columns).query("quantity > 0 and sales_value > 0")
@@ -128,7 +132,8 @@ def meat() -> pd.DataFrame:
     main_store = by_store.sort_values(kind="stable").reset_index("store_id").groupby(keys)["store_id"].last()
     prices = _meat_prices(bought, main_store.reindex(sample.index))
     sample = sample.round(2).join([packages.add_suffix("_packages"), prices.add_suffix("_log_price")])
-    sample["log_groceries"] = np.log(by_store.groupby(keys).sum())
+    sample["groceries"] = by_store.groupby(keys).sum()
+    sample["log_groceries"] = np.log(sample["groceries"])
     sample = sample.rename_axis(columns=None).reset_index()
     sample["fourth_quarter"] = (sample["quarter"] == 4).astype(int)
 

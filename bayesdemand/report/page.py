@@ -25,9 +25,10 @@ from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import Result
 from bayesdemand.inference.saving.storage import library_versions
 from bayesdemand.report import plots
-from bayesdemand.report.findings import sentences
+from bayesdemand.report.findings import Finding, Incidence, incidence, main_findings, sentences
 from bayesdemand.report.posterior_plots import plot_chains, plot_priors
 from bayesdemand.report.tables import cells, format_cell, to_csv
+from bayesdemand.report.units import Units, kinds_of
 
 _MOST_FOREST_ROWS = 80
 
@@ -42,6 +43,13 @@ class About:
     source: str = ""
     simulated: bool = False
     versions: Mapping[str, str] = field(default_factory=library_versions)
+    currency: str = ""
+    unit: str = ""
+    per: str = ""
+
+    @property
+    def units(self) -> Units:
+        return Units(self.currency, self.unit, self.per)
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,15 @@ class Section:
     table: pd.DataFrame
     image: str | None
     warnings: list[str]
+    main: list[Finding]
+    incidence: Incidence | None
+    units: list[str]
+
+    def with_units(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`table`, or a form of it, with a last column of units if the study names any."""
+        if not any(self.units):
+            return table
+        return pd.concat([table, pd.DataFrame({("", "unit"): self.units}, index=table.index)], axis=1)
 
 
 def side_by_side(table: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -77,16 +94,6 @@ def _image(figure: plots.Figure) -> str:
 
 def _chains(posterior: Posterior | None) -> str | None:
     return _image(plot_chains(posterior)) if posterior and posterior.method != "laplace" else None
-
-
-def _describe_rows(data: pd.DataFrame) -> pd.DataFrame:
-    rows = []
-    for _, column in data.items():
-        numeric = pd.api.types.is_numeric_dtype(column)
-        values = column.astype(float) if numeric else pd.Series(dtype=float)
-        row = {"mean": values.mean(), "s.d.": values.std(), "min": values.min(), "max": values.max()}
-        rows.append({**row, "zeros": int((values == 0).sum()) if numeric else None, "distinct": int(column.nunique())})
-    return pd.DataFrame(rows, index=pd.Index(data.columns, name="column")).astype({"zeros": "Int64"})
 
 
 def _prior_tables(posterior: Posterior | None, quantities: Sequence[Quantity]) -> dict[str, pd.DataFrame]:
@@ -132,7 +139,7 @@ class Report:
         self.sections = [self._section(quantity) for quantity in quantities]
         self.coefficients = compare(self.model.coefficients(), level=level, **results)
         self.tables = {**first.tests(), **(tables or {})}
-        self.rows = _describe_rows(self.model.table.stored())
+        self.rows = self.model.describe().statistics
         self.posterior = leading if isinstance(leading, Posterior) else None
         self.prior_tables = _prior_tables(self.posterior, quantities)
         found = [warning for result in results.values() for warning in result.warnings]
@@ -147,19 +154,36 @@ class Report:
             table = compare(quantity, level=self.level, **results)
             draws = plots.draws_of(quantity, results) if len(quantity) == 1 else {}
         estimates, image = {name: table[name] for name in results}, None
+        units, kinds = self.about.units, kinds_of(quantity)
+        title = units.titled(quantity.name, kinds[0]) if len(set(kinds)) == 1 else quantity.name
         listed = plots.shape_of(quantity.index) == "list"
         spreads = estimates[self.lead]["std_error"]
         # A figure is left out where it would be unreadable; the table has everything.
         with suppress(DataError):
-            if listed and len(quantity) <= plots.MOST_PANELS and spreads.max() > 30 * spreads.min() > 0:
+            if listed and quantity.index.names[-1] == "measure":
+                # Measures are in different units: each has its own panel, or is only in the table.
+                if quantity.index.nlevels > 1:
+                    pairs = zip(quantity.index.get_level_values(-1), kinds, strict=True)
+                    image = _image(plots.measures_figure(estimates, {m: units.titled(m, kind) for m, kind in pairs}))
+            elif listed and len(quantity) <= plots.MOST_PANELS and spreads.max() > 30 * spreads.min() > 0:
                 # Rows in different units cannot share an axis.
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", BayesDemandWarning)
                     image = _image(plots.density_figure(quantity.name, estimates, plots.draws_of(quantity, results)))
             elif spreads.max() > 0 and not (listed and len(quantity) > _MOST_FOREST_ROWS):
-                image = _image(plots.figure_for(quantity.name, estimates, draws))
-        findings = sentences(estimates[self.lead], self.level)
-        return Section(quantity.name, quantity.meaning, findings, table, image, cautions)
+                image = _image(plots.figure_for(title, estimates, draws, units.axis))
+        lead = estimates[self.lead]
+        return Section(
+            quantity.name,
+            quantity.meaning.replace("per row of the data", f"per {units.per or 'row of the data'}"),
+            sentences(lead, kinds, units, self.level),
+            table,
+            image,
+            cautions,
+            main_findings(lead, kinds, units),
+            incidence(lead, kinds, units),
+            [units.name(kind) * bool(units) for kind in kinds],
+        )
 
     def html(self) -> str:
         """The page. It holds no clock time, so the same result always gives the same page."""
@@ -185,7 +209,7 @@ class Report:
 
     def csv_files(self) -> dict[str, str]:
         """Every table's CSV text, under a distinct and safe file name."""
-        tables = [(section.name, section.table) for section in self.sections]
+        tables = [(section.name, section.with_units(section.table)) for section in self.sections]
         tables += [("coefficients", self.coefficients), *self.tables.items(), ("rows used", self.rows)]
         tables += self.prior_tables.items()
         tables += [("priors", self.model.priors)] * (self.posterior is not None)
@@ -210,6 +234,9 @@ def write_report(
     title: str | None = None,
     description: str = "",
     level: float = 0.95,
+    currency: str = "",
+    unit: str = "",
+    per: str = "",
 ) -> Path:
     """Write a self-contained HTML page on a result. A posterior or a bootstrap is shown beside its fit.
 
@@ -217,8 +244,10 @@ def write_report(
     ----------
     quantities
         What to report; by default, the model's headline quantities.
+    currency, unit, per
+        The names of the money, of one unit of the good and of one row, such as ``"$"``, ``"litre"``, ``"household"``.
     """
-    about = About(title or type(result.model).__name__, description)
+    about = About(title or type(result.model).__name__, description, currency=currency, unit=unit, per=per)
     chosen = result.model.headline() if quantities is None else quantities
     write_text(Path(path), Report(about, results_of(result), chosen, level=level).html())
     return Path(path)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -109,9 +110,8 @@ def density_figure(name: str, tables: Tables, draws: Mapping[str, pd.DataFrame])
     return figure
 
 
-def forest_figure(name: str, tables: Tables) -> Figure:
+def _intervals(axes: Axes, tables: Tables) -> None:
     index = next(iter(tables.values())).index
-    figure, (axes,) = _panels(height=min(1.2 + 0.17 * len(index) * max(len(tables), 1.5), 60))
     for k, (label, table, colour, _) in enumerate(_styled(tables)):
         height = np.arange(len(index)) + min(0.25, 0.7 / len(tables)) * (k - (len(tables) - 1) / 2)
         axes.hlines(height, table["conf_low"], table["conf_high"], color=colour, linewidth=1.6)
@@ -120,8 +120,15 @@ def forest_figure(name: str, tables: Tables) -> Figure:
     if low < 0 < high:
         axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     axes.set_yticks(range(len(index)), [_text(label) for label in index])
-    axes.set(ylim=(len(index) - 0.5, -0.5), xlabel=_text(name))
+    axes.set_ylim(len(index) - 0.5, -0.5)
     _plain_numbers(axes.xaxis)
+
+
+def forest_figure(name: str, tables: Tables) -> Figure:
+    rows = len(next(iter(tables.values())))
+    figure, (axes,) = _panels(height=min(1.2 + 0.17 * rows * max(len(tables), 1.5), 60))
+    _intervals(axes, tables)
+    axes.set_xlabel(_text(name))
     _legend(figure, axes)
     return figure
 
@@ -155,7 +162,7 @@ def heatmap_figure(name: str, tables: Tables) -> Figure:
     return figure
 
 
-def curve_figure(name: str, tables: Tables, rivals: bool = False) -> Figure:
+def curve_figure(name: str, tables: Tables, rivals: bool = False, axis: Callable[[str], str] = str) -> Figure:
     index = next(iter(tables.values())).index
     along = curve_level(index)
     along = index.nlevels - 1 if along is None else along
@@ -181,18 +188,48 @@ def curve_figure(name: str, tables: Tables, rivals: bool = False) -> Figure:
         axes.set_title(_text(titles[code]), fontsize=9)
         axes.grid(alpha=0.25)
         _plain_numbers(axes.yaxis)
-    figure.supxlabel(_text(index.names[along] or ""), fontsize=10)
-    figure.supylabel(_text(name.removesuffix(" curve")), fontsize=10)
+    figure.supxlabel(_text(axis(index.names[along] or "")), fontsize=10)
+    figure.supylabel(_text(name.removesuffix(" curve").replace(" curve (", " (")), fontsize=10)
     _legend(figure, panels[0])
     return figure
 
 
-def figure_for(name: str, tables: Tables, draws: Mapping[str, pd.DataFrame]) -> Figure:
-    """The plot that suits the labels of a quantity that is already estimated."""
-    shape = shape_of(next(iter(tables.values())).index)
-    if shape == "single":
+def measures_figure(tables: Tables, titles: Mapping[str, str] | None = None) -> Figure:
+    """A panel for each measure, and each good that it varies for, with the groups down its side."""
+    index = next(iter(tables.values())).index
+    inner = [k for k, name in enumerate(index.names) if name == "measure" or name == "good" and index.nlevels > 2]
+    outer = [k for k in range(index.nlevels) if k not in inner]
+    codes, keys = pd.factorize(pd.Index([tuple(row[k] for k in inner) for row in index], tupleize_cols=False))
+    sizes = np.bincount(codes, next(iter(tables.values()))["estimate"].abs().fillna(0))
+    shown = [code for code in range(len(keys)) if sizes[code] > 0 and np.sum(codes == code) > 1]
+    if len(shown) > MOST_PANELS:
+        shown = [code for code in shown if keys[code][-1] not in ("price change", "buyers change")]
+    if not 0 < len(shown) <= MOST_PANELS or np.bincount(codes).max() > 20:
+        raise DataError("These effects do not fit on a figure. Plot one measure: quantity.xs('burden').")
+    figure, panels = _panels(len(shown))
+    for code, axes in zip(shown, panels, strict=True):
+        _intervals(axes, {name: table[codes == code].droplevel(inner) for name, table in tables.items()})
+        *good, measure = keys[code]
+        title = ", ".join([*(name for name in good if name != "all"), (titles or {}).get(measure, measure)])
+        axes.set_title("\n".join(map(_text, textwrap.wrap(title, 26))), fontsize=9)
+        axes.locator_params(axis="x", nbins=3)
+    figure.supylabel(_text(", ".join(str(index.names[k]) for k in outer)), fontsize=10)
+    _legend(figure, panels[0])
+    return figure
+
+
+def figure_for(
+    name: str, tables: Tables, draws: Mapping[str, pd.DataFrame], axis: Callable[[str], str] = str
+) -> Figure:
+    """The plot that suits the labels of a quantity that is already estimated. `axis` titles a curve's axis."""
+    index = next(iter(tables.values())).index
+    if (shape := shape_of(index)) == "single":
         return density_figure(name, tables, draws)
-    return {"curve": curve_figure, "matrix": heatmap_figure, "list": forest_figure}[shape](name, tables)
+    if index.nlevels > 1 and index.names[-1] == "measure" and index.unique(level=-1).isin(["consumer loss"]).any():
+        return measures_figure(tables)
+    if shape == "curve":
+        return curve_figure(name, tables, axis=axis)
+    return (heatmap_figure if shape == "matrix" else forest_figure)(name, tables)
 
 
 def draws_of(quantity: Quantity, results: Mapping[str, Result]) -> dict[str, pd.DataFrame]:

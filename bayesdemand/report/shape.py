@@ -23,7 +23,7 @@ def curve_level(index: pd.Index) -> int | None:
 def shape_of(index: pd.Index) -> Shape:
     if len(index) == 1:
         return "single"
-    if curve_level(index) is not None:
+    if curve_level(index) is not None and index.names[-1] != "measure":
         return "curve"
     if index.nlevels == 2 and index.names[1] == "price":
         rows, columns = index.unique(level=0), index.unique(level=1)

@@ -1,58 +1,64 @@
-"""A report's tables in the terminal."""
+"""A report's main results in the terminal: one screen, since the page has the rest."""
 
 from __future__ import annotations
 
-import pandas as pd
-from rich import box
+import textwrap
+from dataclasses import replace
+
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
-from bayesdemand.report.page import Report, side_by_side
-from bayesdemand.report.tables import cells
+from bayesdemand.report.findings import Finding
+from bayesdemand.report.page import Report
 
-_MOST_ROWS = 40
+_MOST_LINES, _WIDTH = 17, 80
 
 
-def _print_table(console: Console, title: str, frame: pd.DataFrame) -> None:
-    header, rows, levels = cells(frame.head(_MOST_ROWS))
-    if frame.columns.nlevels == 2:
-        names = frame.columns.get_level_values(0)
-        header[levels:] = [
-            f"{'' if k and name == names[k - 1] else name}\n{statistic}" for k, (name, statistic) in enumerate(frame)
-        ]
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for position, name in enumerate(header):
-        # Folded, never cut short: a truncated number would be a wrong one.
-        table.add_column(Text(name), justify="left" if position < levels else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(text) for text, _ in row))
-    console.print(Text(f"\n{title}", style="bold"))
-    console.print(table)
-    if len(frame) > _MOST_ROWS:
-        console.print(f"... and {len(frame) - _MOST_ROWS:,} more rows in the report")
+def _blocks(report: Report) -> list[list[Finding]]:
+    """Each section's rows under its name, and the two ends of the first chart of who pays, which come second."""
+    blocks = []
+    for section in (each for each in report.sections if each.main):
+        if not section.main[0].label:
+            blocks.append([replace(section.main[0], label=section.name)])
+            continue
+        units = {row.unit for row in section.main} - {""}
+        shared = units.pop() if len(units) == 1 and not all(row.unit for row in section.main) else ""
+        rows = [replace(row, label=f"  {row.label}", unit=row.unit * (not shared)) for row in section.main]
+        blocks.append([Finding(section.name + f" (money is {shared})" * bool(shared), "", "", ""), *rows])
+    if chart := next((section.incidence for section in report.sections if section.incidence), None):
+        ends = [replace(bar.finding, label=f"  {bar.finding.label}") for bar in (chart.bars[0], chart.bars[-1])]
+        blocks.insert(1, [Finding(f"{chart.measure} by {chart.groups}", "", "", ""), *ends])
+    return blocks
+
+
+def _table(report: Report) -> list[str]:
+    """As many whole blocks as fit. Labels wrap, and numbers are never cut short."""
+    header, blocks = Finding("", report.lead, f"{100 * report.level:g}% interval", ""), _blocks(report)
+    rows = [header, *(row for block in blocks for row in block)]
+    first, second = max(len(row.estimate) for row in rows), max(len(row.interval) for row in rows)
+    room = max(_WIDTH - first - second - 4, 24)
+
+    def lines(row: Finding) -> list[str]:
+        label = row.label + f", {row.unit}" * bool(row.unit)
+        *above, last = textwrap.wrap(label, room if row.estimate else _WIDTH, subsequent_indent="    ") or [""]
+        return [*above, f"{last:<{room}}  {row.estimate:>{first}}  {row.interval:>{second}}".rstrip()]
+
+    shown: list[str] = []
+    for block in blocks:
+        more = [line for row in block for line in lines(row)]
+        shown += more if len(shown) + len(more) <= _MOST_LINES or not shown else []
+    return lines(header) + shown if shown else []
 
 
 def print_report(report: Report) -> None:
-    console = Console(highlight=False, markup=False)
-    if not console.is_terminal:
-        console.width = 200
-    about = report.about
+    console, about = Console(highlight=False, markup=False, emoji=False, soft_wrap=True), report.about
     console.print(Text(about.title, style="bold"))
-    console.print(f"{type(report.model).__name__} on {report.model.describe()['Rows']} rows.", end=" ")
-    console.print(f"Data: {about.source}." if about.source else "")
-    singles = [section.table.set_axis([section.name]) for section in report.sections if len(section.table) == 1]
-    if singles:
-        _print_table(console, "Estimates", side_by_side(pd.concat(singles), report.level))
-    for section in report.sections:
-        if len(section.table) > 1:
-            _print_table(
-                console, section.name[:1].upper() + section.name[1:], side_by_side(section.table, report.level)
-            )
-    for title, table in report.tables.items():
-        _print_table(console, title[:1].upper() + title[1:], table)
+    source = f" Data: {about.source}." * bool(about.source)
+    console.print(f"{type(report.model).__name__} on {report.model.describe()['Rows']} rows.{source}")
+    for line in _table(report):
+        console.print(line)
     if report.posterior is not None:
-        facts = report.posterior.facts()
-        console.print(f"\nPosterior: {facts['Diagnostics']}. Adjustment: {facts['Adjustment']}.", soft_wrap=True)
-    for note in about.notes:
-        console.print(f"\nNote: {note}", soft_wrap=True)
+        console.print(f"Posterior: {report.posterior.facts()['Diagnostics']}.")
+    caveats = len(about.notes) + len({*report.warnings, *(text for each in report.sections for text in each.warnings)})
+    more = f", and {caveats} caveat{'s' * (caveats > 1)} to read first" * bool(caveats)
+    console.print(f"The page has every result and diagnostic{more}.")

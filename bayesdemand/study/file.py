@@ -56,7 +56,15 @@ class Request:
     evidence: dict[str, Any]
 
 
-def _top_level(title: str = "", description: str = "", notes: list[str] | None = None, level: float = 0.95) -> None:
+def _top_level(
+    title: str = "",
+    description: str = "",
+    notes: list[str] | None = None,
+    level: float = 0.95,
+    currency: str = "",
+    unit: str = "",
+    per: str = "",
+) -> None:
     """The keys before the first section."""
 
 
@@ -133,6 +141,7 @@ class Study:
         self.family = family_named(_one_of("family", "[model]", model.pop("family", None), FAMILIES))
         self.model = self._arguments("[model]", model, self.family.__init__, ["data"])
         self.title, self.description = top.get("title") or self.family.__name__, top.get("description", "")
+        self.units: dict[str, Any] = {key: top.get(key, "") for key in ("currency", "unit", "per")}
         self.notes, self.level = top.get("notes", []), check_level(top.get("level", 0.95))
 
         self.source, self.reading = self._data(_section(document, "data"))

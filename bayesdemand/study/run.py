@@ -35,7 +35,7 @@ _MANIFEST = ".written"
 
 
 def _load(study: Study, folder: Path, data: Path | None, reading: Mapping[str, Any]) -> tuple[pd.DataFrame, About]:
-    source, about = study.source, About(study.title, study.description, study.notes)
+    source, about = study.source, About(study.title, study.description, study.notes, **study.units)
     if data is not None or "file" in source:
         path = data or folder / Path(source["file"]).expanduser()
         # The study's reading options describe its own file.

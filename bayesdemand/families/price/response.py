@@ -60,8 +60,8 @@ class PriceResponse(Effects):
         if not grouped or partners & set(grouped):
             return ""
         return (
-            f"The groups differ only by construction: {column} has no interaction with {' or '.join(grouped)}, so "
-            "all share its coefficients. This is no evidence that they respond differently."
+            f"The groups' responses differ only by construction: {column} has no interaction with "
+            f"{' or '.join(grouped)}, so all share its coefficients. This is no evidence that they respond differently."
         )
 
     def _market(self, by: By = None) -> tuple[Market, Population]:

@@ -47,7 +47,7 @@ _UNITS = {
     **dict.fromkeys(["tax revenue", "compensating variation"], "money per row"),
 }
 _BY_CONSTRUCTION = (
-    "The groups differ only by construction: all share the price coefficients, and respond differently only through "
+    "The groups' responses differ only by construction: all share the price coefficients, and vary only through "
     "their budgets, prices and demographics."
 )
 # Below this fraction of its mean, Ray's scale lets a few households drive rho.
