@@ -60,7 +60,7 @@ def power_scaling(values: np.ndarray, index: pd.Index, prior: np.ndarray, likeli
     diagnosis = np.select(
         [np.isnan(by_prior[:, 0]), informed & heeds_data, informed],
         ["undefined", "prior and data both matter", "the prior decides"],
-        "the prior matters little",
+        "insensitive to the prior's weight",
     )
     columns = {"prior": by_prior[:, 0], "likelihood": by_data[:, 0], "mean_shift": by_prior[:, 1]}
     return pd.DataFrame({**columns, "diagnosis": diagnosis}, index=index)
