@@ -15,7 +15,7 @@ from bayesdemand.files import atomic_path
 from bayesdemand.inference.parallel import dask_executor
 from validation import coverage, designs, groups, ranks
 
-FAMILIES = ("two_part", "groups", "inclusion", "systems", "latent", "berkson", "deaton", "priors", "designs")
+FAMILIES = ("two_part", "groups", "inclusion", "systems", "latent", "berkson", "taxes", "deaton", "priors", "designs")
 
 
 def main() -> None:
