@@ -12,7 +12,7 @@ from bayesdemand.report.shape import shape_of
 from bayesdemand.report.tables import format_label
 from bayesdemand.report.units import Units
 
-_MOST_LISTED, _MOST_BARS = 12, 30
+_MOST_LISTED, _MOST_BARS = 9, 30
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def main_findings(table: pd.DataFrame, kinds: Sequence[str], units: Units) -> li
     if shape == "single":
         return [_finding("", table.iloc[0], kinds[0], units)]
     if shape == "matrix":
-        own = np.flatnonzero(index.get_level_values(0) == index.get_level_values(1))[:_MOST_LISTED].tolist()
+        own = np.flatnonzero(index.get_level_values(0) == index.get_level_values(1)).tolist()
         return [_finding(f"{index[k][0]}, own price", table.iloc[k], kinds[k], units) for k in own]
     rows = list(range(len(table)))
     if list(index.names) == ["good", "measure"]:

@@ -50,7 +50,7 @@ def paired(results: Entries, ask: Callable[[Any], Quantities] | None) -> dict[st
 def _keys(quantity: Quantity) -> list[tuple[str, str]]:
     """Each row's heading and label, by which rows are matched across models."""
     if list(quantity.index.names) == ["quantity"]:
-        return [("", format_label(label)) for label in quantity.index]
+        return [("quantities", format_label(label)) for label in quantity.index]
     if quantity.name == "coefficients":
         return [(str(heading), str(term)) for heading, term in quantity.index]
     # In full, so that two labels that round alike stay apart.

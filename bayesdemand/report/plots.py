@@ -211,7 +211,7 @@ def measures_figure(tables: Tables, titles: Mapping[str, str] | None = None) -> 
         _intervals(axes, {name: table[codes == code].droplevel(inner) for name, table in tables.items()})
         *good, measure = keys[code]
         title = ", ".join([*(name for name in good if name != "all"), (titles or {}).get(measure, measure)])
-        axes.set_title("\n".join(map(_text, textwrap.wrap(title, 26))), fontsize=9)
+        axes.set_title("\n".join(map(_text, textwrap.wrap(title, 23))), fontsize=9)
         axes.locator_params(axis="x", nbins=3)
     figure.supylabel(_text(", ".join(str(index.names[k]) for k in outer)), fontsize=10)
     _legend(figure, panels[0])

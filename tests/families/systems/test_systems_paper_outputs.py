@@ -107,6 +107,15 @@ def test_negativity_buyers_and_demographic_elasticities_follow_from_predictions(
     np.testing.assert_allclose(buyers, chances[1] / chances[0] - 1)
 
 
+def test_censored_and_uncensored_elasticities_share_a_figure(censored):
+    with pytest.warns(bd.DataWarning, match="Many shares are zero"):
+        fits = {"censored": censored[1], "uncensored": bd.AIDS(censored[0], **GOODS, index="laspeyres").fit()}
+    axes = bd.plot(lambda model: model.own_price_elasticities(), **fits).axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()] == SHARES
+    for line, fit in zip(axes.lines, fits.values(), strict=False):
+        np.testing.assert_allclose(line.get_xdata(), fit.value(fit.model.own_price_elasticities()))
+
+
 @pytest.mark.slow
 def test_total_direct_and_quality_elasticities_of_unit_values():
     frame, goods = bd.UnitValueAIDS.simulate(800, goods=3, seed=0), ["good1", "good2", "good3"]
