@@ -14,6 +14,9 @@ import scipy.special
 from bayesdemand.constants import saved_in_format_1
 from bayesdemand.errors import DataError
 
+# A second kind of cluster cannot take away this much of the first's variance, except by chance.
+_LEAST_OF_ONE_WAY = 0.5
+
 
 def group_sums(values: np.ndarray, codes: np.ndarray, groups: int | None = None) -> np.ndarray:
     """Sum the rows of `values` that share a code."""
@@ -33,7 +36,8 @@ def nearest_covariance(matrix: np.ndarray) -> np.ndarray:
     """A root of `matrix` with its negative eigenvalues set to zero, on the scale of correlations."""
     scale = np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale
+    # What had no variance must not gain any by rounding.
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale * (np.diag(matrix) != 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,13 +185,15 @@ class SampleDesign:
     def combined(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """The covariance, or the variances, from those of each of `terms`.
 
-        Under two ways a difference can come out negative. It then gives way to the larger one-way variance.
+        Under two ways a difference can come out negative or near zero. It then gives way to the larger one-way
+        variance.
         """
         if len(parts) == 1:
             return parts[0]
         total = parts[0] + parts[1] - parts[2]
         if total.ndim == 1:
-            return np.where(total > 0, total, np.maximum(parts[0], parts[1]))
+            larger = np.maximum(parts[0], parts[1])
+            return np.where(total > _LEAST_OF_ONE_WAY * larger, total, larger)
         shortfall = self.combined([np.diag(part) for part in parts]) - np.diag(total)
         root = nearest_covariance(np.nan_to_num(total + np.diag(shortfall)))
         return root.T @ root

@@ -79,3 +79,9 @@ def average_terms(graph: Graph, influence: np.ndarray) -> list[np.ndarray]:
         left = np.maximum(1 + _without_each(units, units.sums(shares)), 1e-12)
         terms.append(_without_each(units, units.sums(influence)) / left * _root_scales(units))
     return terms
+
+
+def joint_terms(equations: Equations, influence: np.ndarray) -> list[np.ndarray]:
+    """`parameter_terms` and `average_terms` side by side."""
+    parts = parameter_terms(equations.graph, equations=equations), average_terms(equations.graph, influence)
+    return list(map(np.hstack, zip(*parts, strict=True)))

@@ -45,6 +45,7 @@ from bayesdemand.inference.results.doubts import doubts, may_doubt
 from bayesdemand.inference.results.means import compare_means, describe_means, mean_warnings
 from bayesdemand.inference.results.result import Result, normal_table, varies, warn_if_undefined, with_tests
 from bayesdemand.inference.saving import storage
+from bayesdemand.sample_design import SampleDesign
 
 _FEW_CLUSTERS = 20
 # With independent rows, t takes the normal's place only below this many degrees of freedom.
@@ -110,6 +111,16 @@ def _optimiser_warnings(solution: Solution) -> list[BayesDemandWarning]:
     return found
 
 
+def _binding_warning(count: int, design: SampleDesign) -> DeltaMethodWarning:
+    fault = "the delta method fails: its errors ignore them, and tend to be too wide"
+    if design.replicates is not None:
+        fault = "replicate weights fail: the constraints hold the refits still, so the errors may be too small"
+    other = ", or from fit.bootstrap()" if len(design.ways) < 2 and design.replicates is None else ""
+    return DeltaMethodWarning(
+        f"{count:,} constraints bind at the estimate, where {fault}. Take intervals from model.sample(){other}."
+    )
+
+
 class Fit(Result):
     """Maximum likelihood or least squares, stage by stage, without the priors.
 
@@ -158,13 +169,7 @@ class Fit(Result):
                 )
             )
         if solution.active:
-            found.append(
-                DeltaMethodWarning(
-                    f"{solution.active:,} constraints bind at the estimate, where the delta method fails: its "
-                    "errors ignore them, and tend to be too wide. Take intervals from model.sample(), or from "
-                    "fit.bootstrap()."
-                )
-            )
+            found.append(_binding_warning(solution.active, rows.design))
         super().__init__(
             model,
             [*model.cautions, *found],
@@ -252,11 +257,7 @@ class Fit(Result):
         if self.covariance == "robust":
             return loadings, self.equations.sandwich_parts(self._stages(line), line.averages)
         if self.covariance == "jackknife":
-            parts = (
-                jackknife.parameter_terms(graph, equations=self.equations),
-                jackknife.average_terms(graph, line.averages),
-            )
-            return loadings, [terms.T @ terms for terms in map(np.hstack, zip(*parts, strict=True))]
+            return loadings, [terms.T @ terms for terms in jackknife.joint_terms(self.equations, line.averages)]
         if self.covariance == "classical":
             parameters = self.equations.covariance(self._stages(line), classical=True)
         else:
@@ -365,6 +366,13 @@ class Fit(Result):
                 )
             )
         statistic, df = float(np.sum(components[kept] ** 2 / values[kept])), int(kept.sum())
+        if df > 1 and len(self.model.graph.rows.design.ways) > 1:
+            # A difference of covariances is often nearly singular (MacKinnon, Nielsen and Webb, 2024).
+            loadings, parts = self._error_terms(quantity, line)
+            loadings = (vectors[:, kept].T * free / scale) @ loadings
+            for part in parts[:2]:
+                one_way = np.linalg.pinv(loadings @ part @ loadings.T, hermitian=True)
+                statistic = min(statistic, float(components[kept] @ one_way @ components[kept]))
         return WaldTest.of(statistic, df, self.df, survey=bool(self.model.graph.rows.design.survey))
 
     def bootstrap(
