@@ -69,7 +69,7 @@ def _estimates(result: Result, quantity: Quantity, level: float, stars: bool) ->
 def _statistics(result: Result) -> dict[str, Any]:
     facts = {**result.model.describe(), **result.facts()}
     found: dict[str, Any] = {"Model": type(result.model).__name__, "Result": result.label, "Rows": result.nobs}
-    found |= {name: facts[name] for name in ("Standard errors", "Clusters", "Weights") if name in facts}
+    found |= {name: facts[name] for name in ("Standard errors", "Clusters", "Survey", "Weights") if name in facts}
     if isinstance(result, Fit):
         found |= {} if result.converged else {"Converged": "NO"}
         with suppress(DataError):

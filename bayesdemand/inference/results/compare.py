@@ -7,13 +7,15 @@ import pandas as pd
 
 from bayesdemand.errors import DataError, DeltaMethodWarning
 from bayesdemand.graph import Quantity, Rows
+from bayesdemand.graph.noise import Noise
 from bayesdemand.graph.quantity import align
 from bayesdemand.inference.evidence.stated import expected_under, row_names
+from bayesdemand.inference.fitting import jackknife
 from bayesdemand.inference.results.bootstrap import Bootstrap
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import Result, normal_table, varies, with_tests
-from bayesdemand.sample_design import Units
+from bayesdemand.sample_design import Units, intersection
 
 # In robust standard errors, and as a ratio to one.
 _FAR, _SPREAD = 1.0, 1.33
@@ -96,19 +98,49 @@ def _independent_units(rows: Rows) -> np.ndarray | None:
     return members if rows.clusters is None else rows.clusters[members]
 
 
-def _variance_of_difference(first: Rows, second: Rows, influences: list[np.ndarray]) -> np.ndarray:
-    """Under the survey or two-way design that both share, or else within the coarser of their units."""
-    if first.design.is_plain and second.design.is_plain:
+def _matched_units(first: Fit, second: Fit) -> list[np.ndarray] | None:
+    """For each part of the covariance, where the first fit's units stand among the second's; None if they differ."""
+    graphs, places = (first.model.graph, second.model.graph), []
+    parts = [jackknife.units_of(graph) for graph in graphs]
+    if len(parts[0]) != len(parts[1]) or graphs[0].rows.design.survey != graphs[1].rows.design.survey:
+        return None
+    for pair in zip(*parts, strict=True):
+        a, b = (
+            units.codes if graph.rows.members is None else units.codes[graph.rows.members]
+            for graph, units in zip(graphs, pair, strict=True)
+        )
+        if not len(np.unique(a)) == len(np.unique(b)) == len(np.unique(intersection(a, b))):
+            return None
+        places.append(np.arange(len(pair[0].strata)))
+        places[-1][a] = b
+    return places
+
+
+def _terms(fit: Fit, quantity: Quantity, entries: np.ndarray, leave_out: bool) -> list[np.ndarray]:
+    """For each part of the covariance, the (units, entries) terms of the error: the jackknife's or the sandwich's."""
+    if not leave_out:
+        return fit.model.graph.rows.design.terms(fit.influence(quantity).to_numpy()[:, entries])
+    line = fit._linearise(quantity)
+    loadings = np.hstack([line.jacobian, line.loadings])[entries]
+    return [terms @ loadings.T for terms in jackknife.joint_terms(fit.equations, line.averages)]
+
+
+def _variance_of_difference(*sides: tuple[Fit, Quantity, np.ndarray]) -> np.ndarray:
+    """Under the design that both share, or else within the coarser of their units."""
+    fits = [fit for fit, _, _ in sides]
+    first, second = (fit.model.graph.rows for fit in fits)
+    places, leave_out = _matched_units(*fits), any(fit.covariance == "jackknife" for fit in fits)
+    for fit, quantity, _ in sides if places is not None else ():
+        fit._share_doubts(quantity)
+    if first.design.is_plain and second.design.is_plain and not leave_out:
+        influences = [fit.influence(quantity).to_numpy()[:, entries] for fit, quantity, entries in sides]
         return np.sum(_stacked_errors(first, second, influences) ** 2, axis=0)
-    if (first.design.names, first.design.survey, first.size) != (
-        second.design.names,
-        second.design.survey,
-        second.size,
-    ):
+    if places is None:
         raise DataError("The two models have different designs. Give both the same rows, and cluster= or survey=.")
-    return first.design.combined(
-        [np.sum(each**2, axis=0) for each in first.design.terms(influences[0] - influences[1])]
-    )
+    left, right = (_terms(*side, leave_out) for side in sides)
+    if first.design.replicates is None:
+        right = [terms[place] for terms, place in zip(right, places, strict=True)]
+    return first.design.combined([np.sum((a - b) ** 2, axis=0) for a, b in zip(left, right, strict=True)])
 
 
 def _stacked_errors(first: Rows, second: Rows, influences: list[np.ndarray]) -> np.ndarray:
@@ -135,7 +167,8 @@ def difference(
     """The first model's quantity minus the second's, allowing for their use of the same rows.
 
     Two fits stack their influence functions, by cluster or group where either has them, so the error is
-    robust whatever their own covariance. Two bootstraps with the same seed are paired replicate by replicate.
+    robust whatever their own covariance; it is the jackknife's if either has that. Two bootstraps with the same
+    seed are paired replicate by replicate.
 
     Returns
     -------
@@ -152,17 +185,21 @@ def difference(
     if isinstance(result_a, Fit) and isinstance(result_b, Fit):
         _check_same_rows(result_a, result_b)
         value = result_a.value(a).to_numpy()[rows_a] - result_b.value(b).to_numpy()[rows_b]
-        influences = [result_a.influence(a).to_numpy()[:, rows_a], result_b.influence(b).to_numpy()[:, rows_b]]
-        variance = _variance_of_difference(result_a.model.graph.rows, result_b.model.graph.rows, influences)
+        sides = (result_a, a, rows_a), (result_b, b, rows_b)
+        variance = _variance_of_difference(*sides)
+        # What is unknown of a group's own effect. Where both models have one, the sum errs on the wide side.
+        for fit, quantity, entries in sides:
+            variance += np.broadcast_to(fit._from_effects(quantity, Noise.variances), len(quantity))[entries]
         table = normal_table(value, np.sqrt(variance), index, level, df := min(result_a.df, result_b.df))
         return with_tests(table, df) if tests else table
     if isinstance(result_a, Bootstrap) and isinstance(result_b, Bootstrap):
         _check_same_rows(result_a, result_b)
         units = [_independent_units(result.model.graph.rows) for result in (result_a, result_b)]
-        if result_a.seed != result_b.seed or not np.array_equal(*units):  # type: ignore[arg-type]
+        plans = {(result.seed, result.model.graph.rows.design.survey) for result in (result_a, result_b)}
+        if len(plans) > 1 or not np.array_equal(*units):  # type: ignore[arg-type]
             raise DataError(
-                "Pairing two bootstraps needs the same seed and the same clusters in both. If one model groups "
-                "by the other's cluster, sort the data by that column first."
+                "Pairing two bootstraps needs the same seed and the same clusters or survey in both. If one model "
+                "groups by the other's cluster, sort the data by that column first."
             )
         draws_a, draws_b = result_a.replicates(a).align(result_b.replicates(b), join="inner", axis=0)
         value = result_a.fit.value(a).to_numpy()[rows_a] - result_b.fit.value(b).to_numpy()[rows_b]

@@ -36,7 +36,7 @@ def _mentions(text: str, column: str) -> bool:
 
 
 def _entry_name(quantity: Quantity, entry: int) -> str:
-    return quantity.name if len(quantity) == 1 else f"{quantity.name} {quantity.index[entry]!r}"
+    return quantity.name if len(quantity) == 1 else f"{quantity.name} {quantity.index[[entry]].tolist()[0]!r}"
 
 
 @per_graph
@@ -144,7 +144,7 @@ def _too_few(
     for entry in asked[np.unique(np.linspace(0, len(asked) - 1, most).astype(int))]:
         for units, (shares, absorbed) in zip(units_of(graph), _leverages(fit, line.jacobian[entry]), strict=False):
             if shares.max() > _DECIDING:
-                row = graph.rows.labels[np.argmax(units.codes == shares.argmax())]
+                row = graph.rows.labels[units.codes == shares.argmax()].tolist()[0]
                 yield InferenceWarning(
                     f"One {unit} alone decides {_entry_name(quantity, entry)}: that of row {row!r} holds "
                     f"{min(shares.max(), 1):.0%} of the information on it. Its own shock cannot be told from the "
