@@ -13,10 +13,12 @@ from bayesdemand.constants import learned
 from bayesdemand.data.columns import finite_numbers, require, require_columns
 from bayesdemand.data.design import outcome_values
 from bayesdemand.data.formula import Formula
-from bayesdemand.errors import DataError, check_number, check_option, listing
+from bayesdemand.errors import DataError, DataWarning, check_number, check_option, listing
 from bayesdemand.sample_design import Replicates, SampleDesign, Units
 
 Method = Literal["jk1", "jkn", "brr", "fay", "bootstrap", "sdr"]
+# What a row may add to a variance by its replicates, where one is right. Finite populations and calibration move it.
+_LEAST_OWN, _MOST_OWN = 0.6, 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,12 +59,15 @@ class Survey:
 
     def __post_init__(self) -> None:
         check_option("single_psu", self.single_psu, ["raise", "adjust", "certainty"])
+        if not isinstance(self.subpopulation, str | None):
+            raise DataError("subpopulation= is text: a 0/1 column's name, or a condition such as 'age > 30'.")
         if self.replicate_weights is None:
             if given := [name for name in ("replicate_method", "fay", "scale") if getattr(self, name) is not None]:
                 raise DataError(f"{given[0]}= describes replicate weights. Name those with replicate_weights=.")
             return
         if isinstance(self.replicate_weights, str) or len(self.replicate_weights) < 2:
             raise DataError("replicate_weights= lists two columns or more, such as ['rep1', 'rep2', ...].")
+        object.__setattr__(self, "replicate_weights", list(self.replicate_weights))
         if given := [name for name in ("psu", "strata", "fpc") if getattr(self, name) is not None]:
             raise DataError(f"Replicate weights already hold the design. Leave out {given[0]}=, or them.")
         check_option("replicate_method", self.replicate_method, get_args(Method))
@@ -122,6 +127,21 @@ class Survey:
             [units], survey=f"{len(units.strata):,} PSUs ({self.psu or 'rows'}){strata}{finite}{within}"
         )
 
+    def cautions(self, design: SampleDesign) -> list[DataWarning]:
+        """Under any method, the squared changes in a row's weight, times their scales, add up to about one."""
+        if design.replicates is None or self.scale is not None:
+            return []
+        own = float(np.mean(design.replicates.scales @ (design.replicates.factors - 1) ** 2))
+        if _LEAST_OWN < own < _MOST_OWN:
+            return []
+        return [
+            DataWarning(
+                f"The replicate weights do not vary as replicate_method={self.replicate_method!r} implies, so errors "
+                f"would be about {np.sqrt(own):.2f} times their proper size. Check the method, any fay=, and that "
+                "every replicate is listed. If all is right, give the survey's own factor in scale=."
+            )
+        ]
+
     def _units(self, data: pd.DataFrame, kept: np.ndarray) -> Units:
         for name in filter(None, (self.strata, self.psu)):
             present = data[name].notna().to_numpy()
@@ -149,6 +169,13 @@ class Survey:
                     "(conservative) or, if it was sure to be drawn, 'certainty'."
                 )
             unsampled[lone] *= self.single_psu == "adjust"
+        if len(held) == 1:
+            raise DataError("All the rows used are in one PSU, which gives no variance. Use a wider subpopulation.")
+        if not unsampled.any():
+            raise DataError(
+                "Every PSU was sure to be drawn, by fpc= or single_psu=, so every error would be zero. Leave that "
+                "out, or name the units sampled within them in psu=."
+            )
         empty = np.repeat(np.arange(len(labels)), sampled - np.bincount(held))
         return Units(codes, np.concatenate([held, empty]), unsampled)
 

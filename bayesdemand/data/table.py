@@ -128,6 +128,7 @@ class Table:
             self.design = self._clustered(clusters)
         else:
             self.design = survey.design(data, members & data[needed].notna().all(axis=1).to_numpy(), self.weights)
+            self.cautions += survey.cautions(self.design)
         self.clusters = self.design.ways[0].codes if self.design.ways else None
         self.grouped_by: list[str] = []
 

@@ -23,7 +23,7 @@ def check_whole_markets(rows: Rows, markets: np.ndarray, column: str) -> None:
     """Refuse a design whose independent units cut through markets. Under any other, contrasts within them vanish."""
     contrasts = np.random.default_rng(0).standard_normal((rows.size, 8))
     contrasts -= pd.DataFrame(contrasts).groupby(markets).transform("mean").to_numpy()
-    if np.sum(rows.spread(contrasts) ** 2) > _MOST_SPLIT * np.sum(contrasts**2):
+    if max(np.sum(terms**2) for terms in rows.design.terms(contrasts)) > _MOST_SPLIT * np.sum(contrasts**2):
         raise DataError(
             f"The clusters, PSUs or replicate weights cut through the markets of {column!r}. A market's households "
             f"share one price, so they are not independent. Use {column!r}, or wider areas, as the cluster or PSU."
