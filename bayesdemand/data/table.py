@@ -85,6 +85,8 @@ class Table:
         The clusters or the survey's design, in which the rows that were dropped still count.
     lost_zeros
         How dropping incomplete rows has dropped the non-buyers, with the remedy; empty if it has not.
+    identifiers
+        The columns that name groups in a formula. Any numbers in them are codes.
     cautions
         Warnings for the model to pass on.
     """
@@ -131,6 +133,7 @@ class Table:
             self.cautions += survey.cautions(self.design)
         self.clusters = self.design.ways[0].codes if self.design.ways else None
         self.grouped_by: list[str] = []
+        self.identifiers: set[str] = set()
 
     def _complete(self, data: pd.DataFrame, needed: list[str], missing: str) -> pd.DataFrame:
         if len(data) == 0:

@@ -42,7 +42,7 @@ def columns_of(by: By) -> list[str]:
 
 def _refuse_continuous(table: Table, column: str) -> None:
     require_columns(table.frame, [column])
-    if not holds_numbers(table.frame[column]):
+    if column in table.identifiers or not holds_numbers(table.frame[column]):
         return
     values = np.asarray(table.frame[column].dropna().unique(), dtype=float)
     if len(values) > _FEW_VALUES and (np.any(values % 1) or len(values) * _ROWS_PER_CODE > len(table)):

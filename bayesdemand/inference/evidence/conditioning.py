@@ -92,7 +92,10 @@ def _tangent(fit: Fit, belief: Belief, near: Target) -> tuple[np.ndarray, np.nda
     slopes = np.nan_to_num(linearise(graph, expression, near.mean).jacobian)
     probes = near.mean + rng.standard_normal((_PROBES, graph.size)) @ near.root.T
     evaluate, weights = graph.function([expression]), DrawWeights(fit, probes, False)
-    gaps = np.ma.masked_invalid([evaluate(each, weights(k, rng))[0] - slopes @ each for k, each in enumerate(probes)])
+    # A group's own effects scatter too. A guide that left them out would be far tighter than the prior's pull.
+    noise = graph.noise_in(expression)
+    values = [evaluate(each, weights(k, rng), noise and noise.draw(0, k))[0] for k, each in enumerate(probes)]
+    gaps = np.ma.masked_invalid(values - probes @ slopes.T)
     return gaps.mean(axis=0).filled(np.nan), slopes, gaps.std(axis=0).filled(np.nan)
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
+import scipy.stats
 
-from bayesdemand.graph import Quantity
+from bayesdemand.graph import Quantity, Stage
 from bayesdemand.graph.parameters import Normal, as_density
 from bayesdemand.graph.priors import Density, Prior
 from bayesdemand.inference.calculus.delta import linearise
@@ -27,11 +27,13 @@ class Stated:
     Attributes
     ----------
     estimate, std_error
-        Those of the robust fit. NaN for a parameter that the fit does not estimate.
+        Those of the default fit. NaN for a parameter that the fit does not estimate.
     slope
         The derivative by the raw parameters, at the fit.
     draws
         The value in each draw of the posterior.
+    df
+        The degrees of freedom of the fit's intervals.
     """
 
     name: str
@@ -40,12 +42,13 @@ class Stated:
     std_error: float
     slope: np.ndarray
     draws: np.ndarray
+    df: float
 
     @property
     def p_value(self) -> float:
         """How often the prior expects an estimate as far out as this one (Box 1980)."""
         truths = self.density.quantiles((np.arange(20_000) + 0.5) / 20_000)
-        below = scipy.special.ndtr((self.estimate - truths) / self.std_error).mean()
+        below = scipy.stats.t.cdf((self.estimate - truths) / self.std_error, self.df).mean()
         return float(2 * np.minimum(below, 1 - below))
 
 
@@ -71,6 +74,11 @@ def records_of(fit: Fit, quantity: Quantity, density: Density) -> list[dict[str,
     ]
 
 
+def _covariance(fit: Fit, stages: Sequence[Stage] | None = None) -> np.ndarray:
+    """The fit's own. With few or crossed groups that is not the sandwich."""
+    return fit.equations.covariance(stages, classical=fit.covariance == "classical")
+
+
 def stated_priors(
     fit: Fit, thetas: np.ndarray, records: Sequence[Mapping[str, Any]], values: np.ndarray
 ) -> list[Stated]:
@@ -79,19 +87,25 @@ def stated_priors(
     loc, scale = graph.stacked("loc"), graph.stacked("scale")
     found = [
         Stated(
-            each["name"], Density(Prior(**each["prior"])), each["estimate"], each["std_error"], each["slope"] * scale, x
+            each["name"],
+            Density(Prior(**each["prior"])),
+            each["estimate"],
+            each["std_error"],
+            each["slope"] * scale,
+            x,
+            fit.df,
         )
         for each, x in zip(records, values.T, strict=True)
     ]
     if not (overridden := np.flatnonzero(graph.stacked("overridden"))).size:
         return found
-    errors = np.sqrt(np.diag(fit.equations.covariance(fit.equations.covering(overridden))))
+    errors = np.sqrt(np.diag(_covariance(fit, fit.equations.covering(overridden))))
     names, densities, table = graph.parameter_names(), graph.densities(), graph.priors()
     for k in overridden.tolist():
         density = densities.get(k) or as_density(Normal(table["mean"].iloc[k], table["sd"].iloc[k]))
         fitted = (loc[k] + scale[k] * fit.theta[k], abs(scale[k]) * errors[k]) if errors[k] > 0 else (np.nan, np.nan)
         slope, draws = scale * np.eye(1, graph.size, k)[0], loc[k] + scale[k] * thetas[..., k].ravel()
-        found.append(Stated(names[k], density, fitted[0], fitted[1], slope, draws))
+        found.append(Stated(names[k], density, fitted[0], fitted[1], slope, draws, fit.df))
     return found
 
 
@@ -127,7 +141,7 @@ def expected_under(
     """
     if not len(informed):
         return table
-    graph, covariance = fit.model.graph, fit.equations.covariance()
+    graph, covariance = fit.model.graph, _covariance(fit)
     sizes = np.sqrt(np.sum(informed @ covariance * informed, axis=1))
     informed = informed[sizes > 0] / sizes[sizes > 0, None]
     if not len(informed):

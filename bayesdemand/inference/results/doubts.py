@@ -13,6 +13,7 @@ import scipy.special
 from bayesdemand.errors import BayesDemandWarning, InferenceWarning
 from bayesdemand.graph import Graph, Quantity
 from bayesdemand.graph.graph import per_graph
+from bayesdemand.graph.noise import Noise
 from bayesdemand.inference.calculus.delta import Linearisation
 from bayesdemand.inference.fitting.jackknife import information_along, units_of
 from bayesdemand.inference.results.summary import format_number
@@ -138,6 +139,9 @@ def _too_few(
     """A quantity that rests on so few clusters, or rows, that its estimated error is too small or too noisy."""
     graph, design = fit.model.graph, fit.model.graph.rows.design
     if fit.df == np.inf or design.replicates is not None or fit.covariance not in ("robust", "jackknife"):
+        return
+    # The part of an error that comes from a group's own effects does not rest on the sandwich.
+    if not len(asked := asked[(fit._from_effects(quantity, Noise.variances) < errors**2 / 2)[asked]]):
         return
     most = np.clip(_LEVERAGE_CELLS // (graph.rows.size * graph.size), 1, _MOST_ENTRIES)
     unit, found = "PSU" if design.survey else "cluster" if design.ways else "row", []

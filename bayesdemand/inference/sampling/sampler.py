@@ -91,7 +91,8 @@ def sample(
     graph, seed = model.graph, resolve_seed(seed)
     check_option("adjust", adjust, ["auto", "sandwich", None])
     check_option("method", method, ["nuts", "laplace"])
-    informed = given is not None or quantity_priors not in (None, [], ())
+    stated = bool(quantity_priors) if isinstance(quantity_priors, list | tuple) else quantity_priors is not None
+    informed = stated or given is not None
     if method == "laplace" and (informed or graph.densities()):
         raise DataError(
             "method='laplace' is a normal approximation, which cannot honour bd.Prior, quantity_priors= or given=. "

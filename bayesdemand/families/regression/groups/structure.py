@@ -29,13 +29,19 @@ class Levels:
     def __init__(self, table: Table, columns: Sequence[str]) -> None:
         self.columns, self.name = list(columns), ":".join(columns)
         self.codes, self.labels = table.groups(columns)
+        table.identifiers.update(columns)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def find(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's group; -1 if it is new, or not given."""
-        if not set(self.columns) <= set(frame.columns):
+        if absent := set(self.columns) - set(frame.columns):
+            if indexed := sorted(absent & set(frame.index.names)):
+                raise DataError(
+                    f"{listing(indexed)} is in the index, so every row would pass for a new group. Make it a column "
+                    "with .reset_index(), or average over the groups with .reset_index(drop=True)."
+                )
             return np.full(len(frame), -1)
         given = frame[self.columns].astype(object)
         for level, column in enumerate(self.columns):
