@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST_TESTS ?= tests/data tests/study/test_command_line.py tests/graph tests/inference tests/saved
 READY := $(VENV)/.installed
 
-.PHONY: install demo test test-lowest lint validate bench notebooks
+.PHONY: install demo test test-lowest lint validate bench notebooks docs
 
 install: $(READY)
 
@@ -40,4 +40,10 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks $(CASES)
 
 notebooks: $(READY)
-	$(BIN)/python notebooks/run.py
+	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
+
+# Any warning, such as a broken link, fails the build.
+docs: $(READY)
+	rm -rf docs/reference out/manual
+	$(BIN)/sphinx-build -q --fail-on-warning --conf-dir docs . out/manual
+	@echo "Open out/manual/index.html"

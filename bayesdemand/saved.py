@@ -16,5 +16,13 @@ def load(path: str | os.PathLike[str]) -> Any:
     Returns
     -------
     Fit, Bootstrap or Posterior
+
+    Examples
+    --------
+    >>> data = bd.TwoPart.simulate(1000, seed=1)
+    >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+    >>> path = model.fit().save("demand.nc")
+    >>> bd.load(path).nobs
+    1000
     """
     return restore(Path(path), rebuild)[0]

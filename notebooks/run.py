@@ -1,6 +1,9 @@
-"""Run the notebooks, or those named, and store their output: ``make notebooks``."""
+"""Run the notebooks, or those named, and store their output: ``make notebooks``.
 
-import sys
+With ``--quick`` the chains are short and nothing is stored, which checks that every cell and solution still runs.
+"""
+
+import argparse
 import tempfile
 import time
 from pathlib import Path
@@ -10,9 +13,19 @@ import nbformat
 
 from bayesdemand.files import write_text
 
-for path in list(map(Path, sys.argv[1:])) or sorted(Path(__file__).parent.glob("*.ipynb")):
+SHORT_CHAINS = '\nSAMPLING |= {"draws": 100, "tune": 100, "chains": 2}'
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("paths", nargs="*", type=Path, default=sorted(Path(__file__).parent.glob("*.ipynb")))
+parser.add_argument("--quick", action="store_true")
+options = parser.parse_args()
+for path in options.paths:
     notebook, started = nbformat.read(path, as_version=4), time.perf_counter()
+    for cell in notebook.cells:
+        if options.quick and "parameters" in cell.metadata.get("tags", []):
+            cell.source += SHORT_CHAINS
     with tempfile.TemporaryDirectory() as folder:
         nbclient.execute(notebook, cwd=folder, timeout=900, kernel_name="python3", record_timing=False)
-    write_text(path, nbformat.writes(notebook) + "\n")
-    print(f"{path.name}: {time.perf_counter() - started:.0f} s")
+    if not options.quick:
+        write_text(path, nbformat.writes(notebook) + "\n")
+    print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)

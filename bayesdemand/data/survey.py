@@ -44,6 +44,16 @@ class Survey:
         How they were made, and Fay's coefficient.
     scale
         The factor on each replicate's squared deviation, if not the method's: one number, or one per replicate.
+
+    References
+    ----------
+    Rao and Wu (1988), for the bootstrap.
+
+    Examples
+    --------
+    >>> data = bd.TwoPart.simulate(1000, seed=1).assign(psu=lambda d: d.index // 10, area=lambda d: d.index // 50)
+    >>> bd.TwoPart("quantity ~ income", data, survey=bd.Survey(psu="psu", strata="area")).fit().df
+    80
     """
 
     weights: str | None = None

@@ -174,6 +174,17 @@ class Model:
             ``"classical"``: the inverse information. Some families offer more.
         executor
             Where the refits on a survey's replicate weights run, as in `sample`.
+
+        References
+        ----------
+        MacKinnon, Nielsen and Webb (2023), for the jackknife.
+
+        Examples
+        --------
+        >>> data = bd.TwoPart.simulate(1000, seed=1)
+        >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+        >>> model.fit().converged
+        True
         """
         fit = Fit(self, covariance, executor)
         for warning in fit.warnings[len(self.cautions) :]:
@@ -221,6 +232,17 @@ class Model:
             the prior's density at each row of the quantity.
         given
             An event, or several, that every draw must obey in all rows. The summary says how probable it was.
+
+        References
+        ----------
+        Chandler and Bate (2007), for the adjustment.
+
+        Examples
+        --------
+        >>> data = bd.TwoPart.simulate(1000, seed=1)
+        >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+        >>> model.sample(seed=1, progress=False).probability(model.elasticity() < 0)
+        1.0
         """
         if self._opened:
             self._opened.refuse_additions("sample()", "model.posterior(pm.sample(model=model.pymc))")

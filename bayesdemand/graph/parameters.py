@@ -17,7 +17,13 @@ from bayesdemand.graph.priors import Density, Prior
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal prior, in the units that ``model.priors`` shows."""
+    """A normal prior, in the units that ``model.priors`` shows.
+
+    Examples
+    --------
+    >>> data = bd.TwoPart.simulate(1000, seed=1)
+    >>> model = bd.TwoPart("quantity ~ price", data, price="price", priors={"amount:price": bd.Normal(-0.5, 0.1)})
+    """
 
     mean: float
     sd: float

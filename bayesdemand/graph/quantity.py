@@ -44,6 +44,14 @@ class Quantity:
         nothing. A mapping gives one for each label of the last level.
     margins
         For an event: vectors like `expression` that are all positive where it holds, if they are known.
+
+    Examples
+    --------
+    >>> data = bd.TwoPart.simulate(1000, seed=1)
+    >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+    >>> margins = model.elasticity(margin="extensive") + model.elasticity(margin="intensive")
+    >>> model.fit().value(margins / model.elasticity()).round(6).tolist()
+    [1.0]
     """
 
     graph: Graph

@@ -1,7 +1,6 @@
 """Every code block of the README and the manual runs, and every link between their pages leads somewhere."""
 
 import re
-import runpy
 import shlex
 import tomllib
 from pathlib import Path
@@ -18,7 +17,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+    found = re.findall(r"^```(\S*)\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+    return [(language, code) for language, code in found if language != "{eval-rst}"]
 
 
 def run_shell_line(line):
@@ -59,6 +59,14 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_reference_is_current():
-    current = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["page"]()
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == current, "run: python docs/write_api.py"
+def test_the_api_reference_lists_every_public_name():
+    assert set(re.findall(r"~bayesdemand\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"))) == set(bd.__all__)
+
+
+def test_every_work_cited_is_in_the_bibliography():
+    entries = (ROOT / "docs" / "references.md").read_text("utf-8").splitlines()
+    paths = [*PAGES, *(ROOT / "notebooks").glob("*.ipynb"), *(ROOT / "bayesdemand").rglob("*.py")]
+    citation = r"([A-Z][A-Za-z]+)(?:'s| et al\.)?(?: \(|, )((?:19|20)\d\d)[),;]"
+    cited = {each for path in paths for each in re.findall(citation, path.read_text("utf-8"))}
+    assert len(cited) > 20
+    assert [each for each in cited if not any(each[0] in entry and each[1] in entry for entry in entries)] == []

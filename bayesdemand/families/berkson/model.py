@@ -125,6 +125,18 @@ class BerksonDemand(Checked):
         Drop incomplete rows with a warning, or raise an error.
     priors
         Overrides of ``model.priors``.
+
+    References
+    ----------
+    Blundell, Horowitz and Parey (2019).
+
+    Examples
+    --------
+    >>> data = bd.BerksonDemand.simulate(2000, seed=1)  # the true elasticity is -0.8
+    >>> columns = dict(log_quantity="log_q", log_price="log_p", log_income="log_y")
+    >>> model = bd.BerksonDemand(data, **columns, error_sd=0.033, form="loglog")
+    >>> model.fit().value(model.price_elasticity(1.3)).round(2).tolist()
+    [-0.72]
     """
 
     simulate = staticmethod(simulation.simulate)

@@ -73,6 +73,18 @@ class DeatonDemand(Model):
         As in `AIDS`. Clusters and PSUs must hold whole markets. By default errors are clustered by market.
     missing, priors
         As in `AIDS`.
+
+    References
+    ----------
+    Deaton (1997), chapter 5.
+
+    Examples
+    --------
+    >>> data = bd.DeatonDemand.simulate(4000, goods=1, seed=1)
+    >>> columns = dict(spending="good1", quantities="good1_quantity", expenditure="budget", market="village")
+    >>> model = bd.DeatonDemand(data, **columns)
+    >>> model.fit().value(model.own_price_elasticities()).round(2).tolist()
+    [-0.6]
     """
 
     simulate = staticmethod(simulate_survey)

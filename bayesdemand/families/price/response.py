@@ -84,6 +84,13 @@ class PriceResponse(Effects):
         budget
             A column of income or total spending, in the price's money and for the outcome's period. It adds the
             `burden`: a group's loss over its budget. If the formula uses it, the loss allows for income effects.
+
+        Examples
+        --------
+        >>> data = bd.TwoPart.simulate(1000, seed=1)
+        >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+        >>> model.fit().value(model.tax_effects(bd.Tax(per_unit=0.1))["quantity change"]).round(2).tolist()
+        [-0.08]
         """
         (market, population), taxes = self._market(by), Taxes.given(tax, None)
         if budget is not None:
@@ -154,6 +161,13 @@ class PriceResponse(Effects):
             Columns, or `quantile_groups`, whose groups get one row each.
         variable, log_variable
             Another column of the formula to take the price's place, such as income, or one that holds its log.
+
+        Examples
+        --------
+        >>> data = bd.TwoPart.simulate(1000, seed=1)
+        >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+        >>> model.fit().value(model.elasticity("proportional", margin="extensive")).round(2).tolist()
+        [-0.64]
         """
         price = self._varied(variable, log_variable)
         of_price = price == self._price

@@ -88,6 +88,17 @@ class ResidualInclusion(PriceResponse):
         Drop rows that are incomplete in any stage with a warning, or raise an error.
     priors
         Overrides of ``model.priors``, such as ``{"outcome:residual": bd.Normal(0, 0.1)}``.
+
+    References
+    ----------
+    Terza (2016); Mullahy (1997).
+
+    Examples
+    --------
+    >>> data = bd.ResidualInclusion.simulate(3000, seed=1)  # the true coefficient is -0.5
+    >>> model = bd.ResidualInclusion("quantity ~ price + income", data, first_stage="price ~ income + cost")
+    >>> model.fit().value(model.coefficients()["outcome", "price"]).round(2).tolist()
+    [-0.53]
     """
 
     def __init__(

@@ -42,6 +42,17 @@ class AggregateLogLog(Model):
         Clusters, or PSUs, of whole groups.
     missing, priors
         As for `TwoPart`.
+
+    References
+    ----------
+    Devaraj, chapter 3.
+
+    Examples
+    --------
+    >>> data = bd.AggregateLogLog.simulate(seed=1)
+    >>> model = bd.AggregateLogLog("quantity ~ price", data, price="price", group="market")
+    >>> model.fit().value(model.elasticity()).round(2).tolist()
+    [-0.47]
     """
 
     def __init__(

@@ -70,6 +70,17 @@ class TwoPart(Grouped):
         Drop incomplete rows with a warning, or raise an error.
     priors
         Overrides of ``model.priors``, such as ``{"amount:price": bd.Normal(-1, 0.5)}``.
+
+    References
+    ----------
+    Devaraj, chapters 2 and 3; Olsen and Schafer (2001) for group effects.
+
+    Examples
+    --------
+    >>> data = bd.TwoPart.simulate(1000, seed=1)
+    >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+    >>> model.fit().value(model.elasticity()).round(2).tolist()
+    [-1.56]
     """
 
     def __init__(

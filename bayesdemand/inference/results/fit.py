@@ -294,6 +294,13 @@ class Fit(Result):
         pandas.DataFrame
             `estimate`, `std_error`, `conf_low` and `conf_high`, indexed like the quantity. With `tests`, also
             the `statistic`, `df` and `p_value` of the test that each entry is zero.
+
+        Examples
+        --------
+        >>> data = bd.TwoPart.simulate(1000, seed=1)
+        >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+        >>> model.fit().estimate(model.elasticity()).round(2).to_dict("records")
+        [{'estimate': -1.56, 'std_error': 0.13, 'conf_low': -1.81, 'conf_high': -1.31}]
         """
         line = self._linearise(quantity)
         std_error = self._std_errors(quantity, line)
@@ -342,7 +349,15 @@ class Fit(Result):
         return influence
 
     def wald(self, quantity: Quantity, value: ArrayLike = 0.0) -> WaldTest:
-        """Test that every entry of the quantity equals `value`. Redundant entries count once."""
+        """Test that every entry of the quantity equals `value`. Redundant entries count once.
+
+        Examples
+        --------
+        >>> data = bd.TwoPart.simulate(1000, seed=1)
+        >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+        >>> model.fit().wald(model.elasticity(), 0).p_value < 0.01
+        True
+        """
         line = self._linearise(quantity)
         if isinstance(value, pd.Series):
             value = value.to_numpy()[align(quantity.index, value.index)[2]]
@@ -388,6 +403,13 @@ class Fit(Result):
             The same seed gives the same replicates for any executor and number of workers.
         executor
             Any `concurrent.futures.Executor` or Dask client. By default, long jobs use local processes.
+
+        Examples
+        --------
+        >>> data = bd.TwoPart.simulate(1000, seed=1)
+        >>> model = bd.TwoPart("quantity ~ price + income", data, price="price")
+        >>> model.fit().bootstrap(50, seed=1, progress=False).estimate(model.elasticity()).std_error.round(1).item()
+        0.1
         """
         return bootstrap(self, self._solution, reps, seed, executor, progress)
 

@@ -32,7 +32,6 @@ def coefficients(formula=FORMULA, frame=GOOD, **options):
         (FORMULA, {"price": 2.0}, {}, "'price' is constant"),
         ("quantity ~ income", {}, {}, "'price' is not in the formula"),
         ("quantity ~ np.log(price)", {"price": GOOD.price.mask(ROW_7, 0)}, {}, "row 7.*positive values of 'price'"),
-        (FORMULA, {}, {"price": None}, "price= .* or log_price="),
         (FORMULA, {}, {"log_price": "price"}, "price= .* or log_price="),
         (FORMULA + " + both", {"both": GOOD.price - 2 * GOOD.income}, {}, "'price', 'income', 'both' are collinear"),
         (FORMULA + " + flat", {"flat": 0.1}, {}, "'flat' is constant"),

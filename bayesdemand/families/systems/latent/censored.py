@@ -36,6 +36,18 @@ class CensoredAIDS(LatentSystem):
 
     The other parameters are those of `AIDS`. Scaled and quadratic systems try several starts, keep the best
     optimum, and warn if the starts disagree.
+
+    References
+    ----------
+    Dong, Kaiser and Myrland (2003); Wales and Woodland (1983).
+
+    Examples
+    --------
+    >>> columns = dict(shares=["w1", "w2", "w3", "w4"], prices=["p1", "p2", "p3", "p4"])
+    >>> data = bd.CensoredAIDS.simulate(1000, seed=1)
+    >>> model = bd.CensoredAIDS(data, **columns, expenditure="expenditure", index="laspeyres")
+    >>> model.fit().value(model.purchase_probabilities()).round(2).tolist()
+    [0.95, 0.93, 0.85, 0.66]
     """
 
     def __init__(

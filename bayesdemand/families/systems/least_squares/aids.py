@@ -82,6 +82,17 @@ class AIDS(DemandSystem):
         Drop incomplete rows with a warning, or raise an error.
     priors
         Overrides of ``model.priors``.
+
+    References
+    ----------
+    Deaton and Muellbauer (1980); Banks, Blundell and Lewbel (1997); Ray (1983); Poi (2012).
+
+    Examples
+    --------
+    >>> columns = dict(shares=["w1", "w2", "w3", "w4"], prices=["p1", "p2", "p3", "p4"])
+    >>> model = bd.AIDS(bd.AIDS.simulate(1000, seed=1), **columns, expenditure="expenditure")
+    >>> model.fit().value(model.expenditure_elasticities()).round(2).tolist()
+    [0.82, 0.94, 1.09, 1.26]
     """
 
     simulate = staticmethod(simulate_aids)

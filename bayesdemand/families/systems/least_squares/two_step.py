@@ -51,6 +51,17 @@ class TwoStepAIDS(DemandSystem):
     stata_compatible
         Pass the predicted probability, not the index, to :math:`\Phi` and :math:`\phi`, as Stata's ``quaidsce``
         does. Use it only to reproduce published coefficients.
+
+    References
+    ----------
+    Shonkwiler and Yen (1999); Caro et al. (2021).
+
+    Examples
+    --------
+    >>> columns = dict(shares=["w1", "w2", "w3", "w4"], prices=["p1", "p2", "p3", "p4"])
+    >>> model = bd.TwoStepAIDS(bd.TwoStepAIDS.simulate(1000, seed=1), **columns, expenditure="expenditure")
+    >>> model.fit().value(model.expenditure_elasticities()).round(2).tolist()
+    [0.68, 1.11, 1.21, 1.34]
     """
 
     simulate = staticmethod(simulate_two_step)

@@ -60,6 +60,17 @@ class UnitValueAIDS(LatentSystem):
         As in `CensoredAIDS`.
     weights, cluster, survey, missing, priors
         As in `AIDS`.
+
+    References
+    ----------
+    Dong, Kaiser and Myrland (2003).
+
+    Examples
+    --------
+    >>> data, goods = bd.UnitValueAIDS.simulate(600, goods=3, seed=1), ["good1", "good2", "good3"]
+    >>> model = bd.UnitValueAIDS(data, spending=goods, quantities=[f"{good}_quantity" for good in goods])
+    >>> model.fit().value(model.predicted_shares()).round(2).tolist()
+    [0.49, 0.33, 0.17]
     """
 
     _inputs: UnitValueInputs
