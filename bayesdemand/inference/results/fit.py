@@ -382,7 +382,7 @@ class Fit(Result):
             )
         statistic, df = float(np.sum(components[kept] ** 2 / values[kept])), int(kept.sum())
         if df > 1 and len(self.model.graph.rows.design.ways) > 1:
-            # A difference of covariances is often nearly singular (MacKinnon, Nielsen and Webb, 2024).
+            # A difference of covariances is often nearly singular.
             loadings, parts = self._error_terms(quantity, line)
             loadings = (vectors[:, kept].T * free / scale) @ loadings
             for part in parts[:2]:
