@@ -130,7 +130,7 @@ def list_studies() -> None:
         simulated = (
             " (simulated data)" if "simulate" in document["data"] and "simulated" not in document["title"] else ""
         )
-        typer.echo(f"{name:<14}{document['model']['family']:<19}{document['title']}{simulated}")
+        typer.echo(f"{name:<15} {document['model']['family']:<19}{document['title']}{simulated}")
 
 
 @app.command()

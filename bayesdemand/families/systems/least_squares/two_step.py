@@ -158,6 +158,9 @@ class TwoStepAIDS(DemandSystem):
     def _expected_shares(self, points: Points) -> TensorVariable:
         return self._expected(points, *self._corrections(self._probits.index(points)))
 
+    def _purchase_chances(self, points: Points) -> TensorVariable:
+        return self._all_goods(ndtr(self._probits.index(points)), 1.0)
+
     def _distribution(self, fitted: TensorVariable, chance: TensorVariable) -> TensorVariable:
         # The model fixes only the chance of buying and the mean; a buyer's share scatters as in the sample.
         observed = self._households.shares

@@ -206,7 +206,9 @@ def test_bad_input_gets_a_clear_message(frame):
 def check_enigh(result):
     """The figures come from an independent computation, by GHK, brute force and direct sampling."""
     beta, errors = [-0.0734, -0.0494, 0.0128, -0.0197, -0.0226], [0.0064, 0.0054, 0.0083, 0.0051, 0.0054]
-    found, own = result.coefficients(), [f"s{k}:s{k}" for k in range(1, 6)]
+    # The reference takes households as independent, though those of an area share their prices and their shocks.
+    with pytest.warns(bd.InferenceWarning, match="Rows that share a value of the prices"):
+        found, own = result.coefficients(), [f"s{k}:s{k}" for k in range(1, 6)]
     assert np.abs((found.loc["beta"].estimate[:5] - beta) / errors).max() < 0.2
     np.testing.assert_allclose(found.loc["gamma"].estimate[own], [0.0954, 0.0418, 0.0787, 0.0015, 0.0222], atol=3e-3)
     sd = np.sqrt(result.estimate(result.model.auxiliary()).loc["sigma"].estimate[own])
