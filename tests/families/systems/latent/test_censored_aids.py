@@ -209,9 +209,9 @@ def check_enigh(result):
     # The reference takes households as independent, though those of an area share their prices and their shocks.
     with pytest.warns(bd.InferenceWarning, match="Rows that share a value of the prices"):
         found, own = result.coefficients(), [f"s{k}:s{k}" for k in range(1, 6)]
+        sd = np.sqrt(result.estimate(result.model.auxiliary()).loc["sigma"].estimate[own])
     assert np.abs((found.loc["beta"].estimate[:5] - beta) / errors).max() < 0.2
     np.testing.assert_allclose(found.loc["gamma"].estimate[own], [0.0954, 0.0418, 0.0787, 0.0015, 0.0222], atol=3e-3)
-    sd = np.sqrt(result.estimate(result.model.auxiliary()).loc["sigma"].estimate[own])
     np.testing.assert_allclose(sd, [0.1552, 0.1317, 0.2024, 0.1243, 0.1316], atol=5e-4)
     np.testing.assert_allclose(found.loc["beta"].std_error[:5], errors, rtol=0.02 if result.label == "fit" else 0.12)
 
