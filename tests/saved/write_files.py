@@ -17,7 +17,19 @@ OPTIONS = {
 }
 
 
+def with_options(name):
+    panel = bd.TwoPart.simulate_panel(households=60, weeks=6, seed=1)
+    if name == "TwoPart-groups":
+        return bd.TwoPart("quantity ~ price + (1 | household)", panel, price="price").fit()
+    number = panel.household.factorize()[0]
+    survey = bd.Survey(weights="w", psu="household", strata="area", subpopulation="income > -1")
+    panel = panel.assign(w=1 + number % 3, area=number // 10)
+    return bd.TwoPart("quantity ~ price", panel, price="price", survey=survey).fit("jackknife")
+
+
 def result_of(name):
+    if name not in FAMILIES:
+        return with_options(name)
     study = Study(tomllib.loads(starter(name)))
     size = {"groups": 25, "size": 10} if name == "AggregateLogLog" else {"n": 300}
     size = {"n": 1200} if name == "DeatonDemand" else size
@@ -33,7 +45,7 @@ def result_of(name):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bd.BayesDemandWarning)
-    for name in FAMILIES:
+    for name in [*FAMILIES, "TwoPart-groups", "TwoPart-survey"]:
         path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-{name}.nc")
         if not path.exists():
             result = result_of(name)
