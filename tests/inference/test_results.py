@@ -140,7 +140,7 @@ def test_files_that_are_not_sound_results_are_refused(model, tmp_path):
     def load_with(**attributes):
         changed = tree.copy()
         changed.attrs = tree.attrs | attributes
-        changed.to_netcdf(tmp_path / "changed.nc")
+        changed.to_netcdf(tmp_path / "changed.nc", engine="h5netcdf")
         bd.load(tmp_path / "changed.nc")
 
     with pytest.raises(bd.StorageError, match="Upgrade"):
