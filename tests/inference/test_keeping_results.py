@@ -20,6 +20,8 @@ import bayesdemand as bd
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdemand.SamplingWarning")
 GOOD = bd.TwoPart.simulate(300, seed=1).assign(g=["a", "b"] * 150)
 DAYS = pd.date_range("2020", periods=300)
+# pandas 2 cannot build an index in dateutil's zones from today's zone files.
+LONDON = "Europe/London" if pd.__version__.startswith("2.") else "dateutil/Europe/London"
 
 
 def fitted(frame):
@@ -34,7 +36,7 @@ FIT = fitted(GOOD)
     [
         GOOD.assign(g=pd.arrays.ArrowExtensionArray(pa.array(["b", "a"] * 150).dictionary_encode())),
         GOOD.convert_dtypes(dtype_backend="pyarrow"),
-        GOOD.set_axis(DAYS.tz_localize("dateutil/Europe/London")),
+        GOOD.set_axis(DAYS.tz_localize(LONDON)),
         GOOD.set_axis(DAYS.tz_localize(datetime.timezone(datetime.timedelta(hours=2), "shop time"))),
         GOOD.set_axis(pd.MultiIndex.from_arrays([DAYS.to_period("M"), DAYS.day])),
         GOOD.assign(g=pd.cut(GOOD.income, [-9, 0, 9])),
