@@ -219,9 +219,8 @@ class SampleDesign:
             return 1 + loadings @ self.replicates.factors - loadings.sum()
         # Under two ways the factors multiply (Owen, 2007), which errs on the wide side.
         shares = np.split(normals, [len(self.ways[0].strata)])
-        return np.prod(
-            [units.tilted(each)[units.codes] for units, each in zip(self.ways, shares, strict=False)], axis=0
-        )
+        factors = [units.tilted(each).take(units.codes) for units, each in zip(self.ways, shares, strict=False)]
+        return factors[0] if len(factors) == 1 else factors[0] * factors[1]
 
     def tilt_terms(self, values: np.ndarray) -> np.ndarray:
         return np.vstack(self.terms(values)[:2])

@@ -43,6 +43,20 @@ def ours(source, **options) -> dict[str, float]:
     return {"fit_seconds": seconds, "seconds": seconds + more, "loglik": fit.loglik, "converged": float(fit.converged)}
 
 
+def repeated(case) -> dict[str, float]:
+    """The second run in a process."""
+    case()
+    return case()
+
+
+def average_errors(source, **options) -> dict[str, float]:
+    """The errors of the price elasticities averaged over households, after the fit."""
+    frame, columns = source()
+    fit = bd.TwoStepAIDS(frame, **columns, **options).fit()
+    table, seconds = timed(lambda: fit.estimate(fit.model.price_elasticities(at="average")))
+    return {"seconds": seconds, "errors": float(table.std_error.notna().sum())}
+
+
 def peer(source) -> dict[str, float]:
     import pyquaidsce
 
@@ -71,6 +85,9 @@ LIKE_THE_PEER = {**STATA, "method": "ifgnls", "search": "none"}
 CASES = {
     "censored QUAIDS, IFGNLS, 4 goods x 20,000": once(partial(ours, stata_benchmark, **LIKE_THE_PEER)),
     "pyquaidsce, 4 goods x 20,000": once(partial(peer, stata_benchmark)),
+    "censored QUAIDS, repeated": once(partial(repeated, partial(ours, stata_benchmark, **LIKE_THE_PEER))),
+    "pyquaidsce, repeated": once(partial(repeated, partial(peer, stata_benchmark))),
+    "average price elasticities, 17 goods x 15,147": once(partial(average_errors, PAPER, **LIKE_THE_PEER)),
     "censored QUAIDS, IFGNLS, 17 goods x 15,147": once(partial(ours, PAPER, **LIKE_THE_PEER)),
     "pyquaidsce, 17 goods x 15,147": once(partial(peer, PAPER)),
     "censored QUAIDS, other starts checked, 17 goods x 15,147": once(partial(ours, PAPER, **STATA, method="ifgnls")),

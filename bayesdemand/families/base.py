@@ -199,7 +199,7 @@ class Model:
         tune: int | None = None,
         seed: int | None = None,
         adjust: Literal["auto", "sandwich"] | None = "auto",
-        method: Literal["nuts", "laplace"] = "nuts",
+        method: Literal["auto", "nuts", "laplace"] = "auto",
         target_accept: float | None = None,
         log_likelihood: bool = False,
         latents: bool = False,
@@ -213,14 +213,15 @@ class Model:
         Parameters
         ----------
         draws, chains, tune, target_accept
-            NUTS's settings, with `draws` and `tune` per chain. The defaults are in `sampler_defaults`.
+            `draws` and `tune` are per chain. The defaults are in `sampler_defaults`. `target_accept` asks for NUTS.
         seed
             The same seed gives the same draws for any executor.
         adjust
             ``"sandwich"`` adjusts the likelihood to the robust covariance; None does not. ``"auto"`` adjusts under
             least squares, weights or clusters, and when the sandwich and the curvature disagree beyond noise.
         method
-            ``"laplace"`` draws from the normal approximation at the mode, for data too large for NUTS.
+            ``"auto"`` corrects proposals from the normal approximation at the mode by Metropolis's rule, where a
+            pilot run shows that this works, and otherwise runs ``"nuts"``. ``"laplace"`` leaves them uncorrected.
         log_likelihood
             Keep each row's log-likelihood in ``posterior.draws``, for ArviZ's LOO.
         latents
@@ -247,6 +248,7 @@ class Model:
         if self._opened:
             self._opened.refuse_additions("sample()", "model.posterior(pm.sample(model=model.pymc))")
         settings = sampler.sampler_settings(self, draws=draws, chains=chains, tune=tune, target_accept=target_accept)
+        method = "nuts" if method == "auto" and target_accept is not None else method
         return sampler.sample(
             self, settings, seed, adjust, method, log_likelihood, latents, executor, progress, quantity_priors, given
         )
@@ -316,6 +318,10 @@ class Model:
     def _covariance_estimators(self) -> Mapping[str, Callable[[Equations], np.ndarray]]:
         """The family's own choices for ``fit(covariance=)``. Each gives the raw parameters' covariance."""
         return {}
+
+    def _integrates_closely(self, fit: Fit) -> bool:
+        """Whether the likelihood with its latents integrated out is accurate enough to sample in their place."""
+        return True
 
     def _review(self, fit: Fit) -> list[BayesDemandWarning]:
         """Warnings that only the estimates can reveal."""

@@ -18,6 +18,7 @@ with warnings.catch_warnings():
     import pytensor
     from pytensor.graph.op import Op
     from pytensor.tensor import extra_ops
+    from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
 __all__ = ["arviz", "pymc", "pytensor"]
 
@@ -53,6 +54,17 @@ def repeatable_rewrites() -> Iterator[None]:
         yield
     finally:
         vars(extra_ops).pop("set", None)
+
+
+def adds_to_rows(node: Any) -> bool:
+    """Whether the node is ``inc_subtensor(x[positions], y)`` for a vector or matrix of floats."""
+    op = node.op
+    if not isinstance(op, AdvancedIncSubtensor) or op.set_instead_of_inc or op.ignore_duplicates:
+        return False
+    # Version 2 passes slices as inputs, and version 3 keeps them in the Op.
+    base, _, positions, *others = node.inputs
+    first_axis = not others and len(getattr(op, "idx_list", [0])) == 1
+    return first_axis and (positions.dtype, positions.ndim, base.dtype) == ("int64", 1, "float64") and base.ndim < 3
 
 
 def nutpie_group(trace: Any, name: str) -> xr.Dataset:

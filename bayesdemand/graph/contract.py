@@ -15,13 +15,14 @@ from bayesdemand.graph.quantity import Quantity
 
 @dataclass(frozen=True)
 class SamplerDefaults:
-    """A family's defaults for NUTS, per chain."""
+    """A family's defaults, per chain. `near_normal` says that whitening leaves even its latents close to normal."""
 
     draws: int = 1000
     tune: int = 300
     chains: int = 4
     target_accept: float = 0.8
     max_depth: int = 10
+    near_normal: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,5 +54,6 @@ class Estimable(Protocol):
     def _shared_regressors(self) -> tuple[pd.DataFrame | None, list[str], list[str]]: ...
     def _fitted(self) -> Any: ...
     def _covariance_estimators(self) -> Mapping[str, Callable[[Any], Any]]: ...
+    def _integrates_closely(self, fit: Any) -> bool: ...
     def _review(self, fit: Any) -> list[BayesDemandWarning]: ...
     def _tests(self, fit: Any) -> dict[str, pd.DataFrame]: ...

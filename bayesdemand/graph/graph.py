@@ -115,6 +115,9 @@ class Likelihood:
         False leaves it out of ``fit.loglik``, as for a preliminary step.
     untempered
         The log-likelihood itself, if `terms` are altered for the sampler, as by dividing them by a dispersion.
+    rough
+        Cheaper terms with nearly the curvature of `terms`, such as a simulation with fewer points. Independent
+        proposals are judged by these, tilted to have the gradient of `terms` at the estimates.
     """
 
     name: str
@@ -125,6 +128,7 @@ class Likelihood:
     total: TensorVariable | None = None
     reported: bool = True
     untempered: TensorVariable | None = None
+    rough: TensorVariable | None = None
 
     @property
     def pointwise(self) -> TensorVariable:

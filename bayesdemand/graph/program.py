@@ -23,6 +23,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
+from bayesdemand.graph.compat import adds_to_rows
 from bayesdemand.graph.structure import constant_key, lift, nodes_between
 
 # Up to this size, filling an array is quicker than making a view that repeats a value.
@@ -31,6 +32,11 @@ _SMALL = 2048
 
 def _softplus(x: np.ndarray) -> np.ndarray:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _sigmoid(x: np.ndarray) -> np.ndarray:
+    # NumPy's exp is vectorised, and SciPy's expit is not.
+    return 1 / (1 + np.exp(-x))
 
 
 def _second(like: np.ndarray, value: np.ndarray) -> np.ndarray:
@@ -45,6 +51,8 @@ def _second(like: np.ndarray, value: np.ndarray) -> np.ndarray:
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if left.ndim == right.ndim == 2 and len(right) == 1:
+        return (right.T * left.T).T
     # Tall results come out column by column: NumPy is slow along a short last axis.
     if left.ndim == right.ndim == 2 and len(left) > right.shape[1]:
         return (right.T @ left.T).T
@@ -53,6 +61,7 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 _SCALAR_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Softplus": _softplus,
+    "Sigmoid": _sigmoid,
     "Second": _second,
     "Identity": lambda x: x,
     "Clip": np.clip,
@@ -90,6 +99,18 @@ def _performed(op: Any, node: Apply) -> Callable[..., Any]:
     return run
 
 
+def _added_at(otherwise: Callable[..., Any]) -> Callable[..., Any]:
+    """``inc_subtensor`` by one vector of positions, which `bincount` does several times faster than ``add.at``."""
+
+    def run(base: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+        if len(at) <= _SMALL or values.shape != (len(at), *base.shape[1:]) or at.min() < 0:
+            return otherwise(base, values, at)
+        sums = [np.bincount(at, column, len(base)) for column in values.reshape(len(at), -1).T]
+        return base + np.transpose(sums).reshape(base.shape)
+
+    return run
+
+
 def _implementation(node: Apply) -> Callable[..., Any]:
     """A NumPy function for one node: it returns an array, or a list of them for several outputs."""
     op = node.op
@@ -108,6 +129,8 @@ def _implementation(node: Apply) -> Callable[..., Any]:
         return lambda x: np.add.reduce(x, axis=axis, dtype=dtype)
     if isinstance(op, Dot) or isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
         return _product
+    if adds_to_rows(node):
+        return _added_at(_performed(op, node))
     if isinstance(op, Blockwise):
         core = _implementation(op._create_dummy_core_node(node.inputs))
         if op.batch_ndim(node) == 0:

@@ -74,6 +74,16 @@ class Rows:
         return self.design.spread(values)
 
 
+def apart(average: TensorVariable) -> TensorVariable:
+    """Mark an average that shares little work with the others, so that it is differentiated on its own."""
+    average.tag.is_apart = True
+    return average
+
+
+def is_apart(variable: TensorVariable) -> bool:
+    return hasattr(variable.tag, "is_apart")
+
+
 def is_estimated(variable: TensorVariable) -> bool:
     """Whether `Rows.estimated` has marked it."""
     return hasattr(variable.tag, "is_average")

@@ -136,6 +136,8 @@ class Report:
         self.lead = max(results, key=lambda k: (isinstance(results[k], Posterior), isinstance(results[k], Bootstrap)))
         leading, first = results[self.lead], next(iter(results.values()))
         self.model = leading.model
+        if isinstance(leading, Posterior):
+            leading._evaluate_together(quantities)
         self.sections = [self._section(quantity) for quantity in quantities]
         self.coefficients = compare(self.model.coefficients(), level=level, **results)
         self.tables = {**first.tests(), **(tables or {})}

@@ -202,7 +202,7 @@ class BerksonDemand(Checked):
         else:
             censored = tails == "censor" and bool(households.copies[~inside[kept]].any())
             self._form = Sieve(self.graph, households, error_scale_sd, self._region, degrees, (low, high), censored)
-            self.sampler_defaults = SamplerDefaults(draws=600, tune=150, target_accept=0.92)
+            self.sampler_defaults = SamplerDefaults(draws=600, tune=150, target_accept=0.92, near_normal=True)
             cautions += [*_ties(households, low, high), *_far_values(households)]
         self._caution(*cautions)
 

@@ -105,8 +105,9 @@ def compensate(market: Market, after: Any, now: TensorVariable) -> tuple[TensorV
     The rise in each point's budget, which is missing if the rounds have not settled, and the demand at the end.
     """
     ratio = after / market.prices
-    extra = min(int(np.abs(np.log(market.known(ratio))).max() / 0.35), 8)
-    nodes = chebyshev.chebpts2(market.nodes + 2 * extra)
+    largest = np.abs(np.log(market.known(ratio))).max()
+    extra = min(int(largest / 0.35), 8)
+    nodes = chebyshev.chebpts2(min(market.nodes, 5) if largest < 0.15 else market.nodes + 2 * extra)
     series = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)), lbnd=-1, scl=0.5)
     integral, steps = chebyshev.chebval(nodes[1:], series).T, (nodes[1:] + 1) / 2
     path = pt.stack if isinstance(ratio, TensorVariable) else np.stack

@@ -77,7 +77,8 @@ def _with_income_effects(
     # The top of the data steps down, to where splines are defined.
     step = np.maximum(guess / income, 1e-4)
     step *= np.where((budgets + income * np.expm1(2 * step) > budgets.max()) & (income == budgets), -1.0, 1.0)
-    frames = [points.frame.assign(**{column: budgets + income * np.expm1(node * step)}) for node in _BUDGET_NODES]
+    frames = [points.frame.assign(**{column: budgets + income * np.expm1(node * step)}) for node in _BUDGET_NODES[1:]]
+    at_budgets = [points, *(replace(points, frame=each) for each in frames)]
     fitted = np.linalg.inv(polynomial.polyvander(_BUDGET_NODES, len(_BUDGET_NODES) - 1))
     known: dict[bytes, TensorVariable] = {}
 
@@ -86,7 +87,7 @@ def _with_income_effects(
             return market.demand(new, None)
         if (key := new.tobytes()) not in known:
             values = price.to_column(new[..., 0])
-            levels = pt.stack([demand.level_at(replace(points, frame=each), price.column, values) for each in frames])
+            levels = pt.stack([demand.level_at(each, price.column, values) for each in at_budgets])
             known[key] = levels if signed else pt.log(levels + 1e-300)
         series, x = pt.tensordot(data(fitted), known[key], 1), growth / data(step)
         value = series[0] + x * (series[1] + x * (series[2] + x * series[3]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from bayesdemand.families.regression.equation import Regression
 from bayesdemand.graph import Rows, data
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Points:
     """Rows at which to evaluate demand, with their symbolic values of any controls."""
 
@@ -41,6 +42,8 @@ class Demand:
 
     def __init__(self, parts: Sequence[tuple[Regression, Design]], retransformation: str = "smearing") -> None:
         self.parts, self._retransformation = parts, retransformation
+        # Quantities that share an expression compute it once in each draw.
+        self._predictors: WeakKeyDictionary[Points, list[TensorVariable]] = WeakKeyDictionary()
         self.columns = list(dict.fromkeys(c for _, design in parts for c in design.formula.regressors.columns))
 
     def factor(self) -> TensorVariable:
@@ -48,11 +51,13 @@ class Demand:
         return self.parts[-1][0].retransformation(self._retransformation)
 
     def predictors(self, points: Points) -> list[TensorVariable]:
-        frame = points.frame
-        return [
-            part.predictor(design.at(frame), points.controls, None if part.offset is None else part.offset.at(frame))
-            for part, design in self.parts
-        ]
+        if points not in self._predictors:
+            frame, controls = points.frame, points.controls
+            self._predictors[points] = [
+                part.predictor(design.at(frame), controls, None if part.offset is None else part.offset.at(frame))
+                for part, design in self.parts
+            ]
+        return list(self._predictors[points])
 
     def combine(self, predictors: Sequence[TensorVariable]) -> TensorVariable:
         means = [part.response.mean(eta) for (part, _), eta in zip(self.parts, predictors, strict=True)]
@@ -130,8 +135,7 @@ class Population:
         self.points, self._groups = Points(frame, controls), data(groups)
 
     def _sum(self, values: TensorVariable) -> TensorVariable:
-        if self.labels is None:
-            return values.sum(axis=-1, keepdims=True)
+        assert self.labels is not None
         if values.ndim == 1:
             return pt.inc_subtensor(data(np.zeros(len(self.labels)))[self._groups], values)
         zeros = pt.zeros((len(self.labels), values.shape[0]))
@@ -140,6 +144,8 @@ class Population:
     def mean(self, values: TensorVariable | np.ndarray) -> TensorVariable:
         """Average the last axis, over points, into one entry per group."""
         values = data(values) if isinstance(values, np.ndarray) else values
+        if self.labels is None:
+            return pt.tensordot(values, self._weight, 1)[..., None] / self._weight.sum()
         return self._sum(values * self._weight) / self._sum(self._weight)
 
     def index(self, name: str) -> pd.Index:

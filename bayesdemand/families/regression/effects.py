@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,13 @@ class Effects(Model):
     _endogenous: Sequence[str] = ()
 
     def _population(self, by: By = None) -> Population:
+        if by is None:
+            return self._everyone
         return Population(self.table, self.graph.rows, self._demand.columns, self._controls, by)
+
+    @cached_property
+    def _everyone(self) -> Population:
+        return Population(self.table, self.graph.rows, self._demand.columns, self._controls)
 
     @property
     def _outcome_name(self) -> str:

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph import Graph
 from bayesdemand.graph.program import Program, by_column
-from bayesdemand.graph.rows import is_estimated
+from bayesdemand.graph.rows import is_apart, is_estimated
 from bayesdemand.graph.structure import lift, variables_between
 from bayesdemand.inference.calculus.coefficient_map import pull_back
 
@@ -81,8 +81,8 @@ def linearise(graph: Graph, expression: TensorVariable, theta: np.ndarray) -> Li
     jacobian = np.zeros((value.size, graph.size))
 
     forward = rows.weight not in outer and value.size > 2 * sum(map(np.size, [*raw_values, *average_values]))
-    if forward:
-        parts = _jacobians([*raws, *averages], [*raw_values, *average_values], expression, 0, forward=True)
+    if forward or rows.weight not in outer and any(is_apart(each) and each is not expression for each in averages):
+        parts = _jacobians([*raws, *averages], [*raw_values, *average_values], expression, 0, forward)
         inner = [linearise(graph, average, theta) for average in averages]
         influence = np.hstack([np.empty((rows.size, 0)), *(each.averages for each in inner)])
         loadings = np.empty((value.size, 0))

@@ -14,7 +14,7 @@ from bayesdemand.inference.calculus.delta import linearise
 from bayesdemand.inference.evidence import conditioning
 from bayesdemand.inference.evidence.stated import records_of
 from bayesdemand.inference.results.posterior import Posterior
-from bayesdemand.inference.sampling.nuts import Chains
+from bayesdemand.inference.sampling.chains import Chains
 from bayesdemand.inference.sampling.plan import Plan, diagnosed
 from bayesdemand.inference.sampling.target import Target
 from bayesdemand.inference.saving import storage
@@ -72,6 +72,6 @@ def conditioned(
         values = np.hstack([pool._evaluate(each.quantity) for each in beliefs])
         kept["pool"]["quantity"] = (("sample", "prior"), values[positions])
     statistics = xr.Dataset({name: (each.dims, each.to_numpy()[at]) for name, each in chains.statistics.items()})
-    resampled = Chains(pool.thetas[at], chains.latents[at], statistics)
+    resampled = Chains(pool.thetas[at], chains.latents[at], statistics, chains.method)
     kept["diagnostics"] = replace(diagnosed(resampled), divergences=pool.diagnostics.divergences)
     return resampled, kept

@@ -21,7 +21,7 @@ from bayesdemand.graph.structure import substitute, variables_between
 from bayesdemand.inference.parallel import resolve_seed
 from bayesdemand.inference.pymc_model import variables
 from bayesdemand.inference.results.posterior import Posterior
-from bayesdemand.inference.sampling.nuts import Chains
+from bayesdemand.inference.sampling.chains import Chains
 from bayesdemand.inference.sampling.plan import Plan, announced
 from bayesdemand.inference.saving.storage import variable_name
 
@@ -186,9 +186,8 @@ class PyMCModel:
         extra = posterior[[name for name in added if name in posterior]].drop_vars(["chain", "draw"], errors="ignore")
         return announced(
             self._plan.posterior(
-                Chains(thetas, np.empty(0), kept),
+                Chains(thetas, np.empty(0), kept, "pymc"),
                 resolve_seed(seed),
-                method="pymc",
                 latents=extra.drop_attrs(),
                 log_likelihood=log_likelihood,
                 additions=added,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from functools import cached_property, partial
@@ -38,6 +39,13 @@ from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.draw_weights import DrawWeights
 from bayesdemand.inference.saving import storage
 
+_SAMPLERS = {
+    "nuts": "NUTS",
+    "metropolis": "Metropolis, with proposals from the normal approximation",
+    "hmc": "Split Hamiltonian Monte Carlo",
+    "laplace": "Laplace approximation",
+    "pymc": "One of PyMC's",
+}
 _CHUNK = 100
 # Below this many rows, threads only queue for the interpreter.
 _ROWS_WORTH_THREADS = 10_000
@@ -210,39 +218,43 @@ class Posterior(Result):
         coupled = self.adjust == "sandwich" and graph.rows.clusters is not None
         return DrawWeights(self.fit, self._proposals[0], coupled)
 
+    def _evaluate_together(self, quantities: Sequence[Quantity]) -> None:
+        """Evaluate quantities in one pass over the draws, in which they share the row weights and any common terms."""
+        graph, (thetas, kept) = self.model.graph, self._proposals
+        if not (new := [each for each in dict.fromkeys(quantities) if each not in self._evaluated]):
+            return
+        for quantity in new:
+            predictive.check_cells(len(kept), len(quantity), quantity.name)
+        expressions = [quantity.on(graph) for quantity in new]
+        place = {draw: k for k, draw in enumerate(dict.fromkeys(kept.tolist()))}
+        evaluate, tables = graph.function(expressions), [np.empty((len(place), len(each))) for each in new]
+        averaged = graph.rows.weight in variables_between([block.raw for block in graph.blocks], expressions)
+        weights, noise = self._weights if averaged else None, next(filter(None, map(graph.noise_in, expressions)), None)
+        sampled = {}
+        if noise and SAMPLED in self._latents:
+            sampled = dict(zip(kept.tolist(), self._latents[SAMPLED].to_numpy().reshape(len(kept), -1), strict=True))
+
+        def fill(start: int) -> None:
+            # Seeded by position, so that all quantities see the same weights in a draw.
+            rng = np.random.default_rng([self.seed, 1, start])
+            for draw in range(start, min(start + _CHUNK, len(thetas))):
+                own = weights(draw, rng) if weights else None
+                if draw in place:
+                    found = evaluate(thetas[draw], own, noise and noise.draw(self.seed, draw, sampled.get(draw)))
+                    for table, values in zip(tables, found, strict=True):
+                        table[place[draw]] = values
+
+        workers = cores() if averaged and graph.rows.size > _ROWS_WORTH_THREADS else 1
+        with one_blas_thread(), ThreadPoolExecutor(workers) as threads:
+            list(threads.map(fill, range(0, len(thetas), _CHUNK)))
+        for quantity, table in zip(new, tables, strict=True):
+            self._evaluated[quantity] = table[[place[draw] for draw in kept]] if len(place) < len(kept) else table
+            self._evaluated[quantity].setflags(write=False)
+
     def _evaluate(self, quantity: Quantity) -> np.ndarray:
         """The quantity on every draw: (draws, entries). Averages use each draw's own Dirichlet weights."""
-        graph, expression = self.model.graph, self._accept(quantity)
-        if quantity not in self._evaluated:
-            thetas, kept = self._proposals
-            predictive.check_cells(len(kept), len(quantity), quantity.name)
-            place = {draw: k for k, draw in enumerate(dict.fromkeys(kept.tolist()))}
-            evaluate, values = graph.function([expression]), np.empty((len(place), len(quantity)))
-            averaged = graph.rows.weight in variables_between([block.raw for block in graph.blocks], [expression])
-            weights, noise = self._weights if averaged else None, graph.noise_in(expression)
-            sampled = {}
-            if noise and SAMPLED in self._latents:
-                sampled = dict(
-                    zip(kept.tolist(), self._latents[SAMPLED].to_numpy().reshape(len(kept), -1), strict=True)
-                )
-
-            def fill(start: int) -> None:
-                # Seeded by position, so that all quantities see the same weights in a draw.
-                rng = np.random.default_rng([self.seed, 1, start])
-                for draw in range(start, min(start + _CHUNK, len(thetas))):
-                    own = weights(draw, rng) if weights else None
-                    if draw in place:
-                        values[place[draw]] = evaluate(
-                            thetas[draw], own, noise and noise.draw(self.seed, draw, sampled.get(draw))
-                        )[0]
-
-            workers = cores() if averaged and graph.rows.size > _ROWS_WORTH_THREADS else 1
-            with one_blas_thread(), ThreadPoolExecutor(workers) as threads:
-                list(threads.map(fill, range(0, len(thetas), _CHUNK)))
-            if len(place) < len(kept):
-                values = values[[place[draw] for draw in kept]]
-            values.setflags(write=False)
-            self._evaluated[quantity] = values
+        self._accept(quantity)
+        self._evaluate_together([quantity])
         warn_if_undefined(quantity, self._evaluated[quantity])
         return self._evaluated[quantity]
 
@@ -336,7 +348,7 @@ class Posterior(Result):
 
     def facts(self) -> dict[str, str]:
         chains, draws = self.thetas.shape[:2]
-        method = {"nuts": "NUTS", "laplace": "Laplace approximation", "pymc": "One of PyMC's"}[self.method]
+        method = _SAMPLERS[self.method]
         reasons = ", ".join(self.model.graph.working_reasons())
         if self._settings.get("adjustment"):
             adjustment = self._settings["adjustment"]

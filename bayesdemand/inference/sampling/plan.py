@@ -14,9 +14,9 @@ from bayesdemand.inference.parallel import one_blas_thread
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.sampling.adjustment import disagreement, widening
+from bayesdemand.inference.sampling.chains import Chains
 from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.mode import joint_constraints
-from bayesdemand.inference.sampling.nuts import Chains
 from bayesdemand.inference.sampling.projection import within_constraints
 from bayesdemand.inference.sampling.target import Target
 
@@ -78,7 +78,7 @@ class Plan:
         if self.soft and "pool" not in given:
             with one_blas_thread():
                 thetas = within_constraints(self.fit, thetas, self.soft, self.adjusted)
-        defaults = {"method": "nuts", "latents": xr.Dataset(), "log_likelihood": False}
+        defaults = {"method": chains.method, "latents": xr.Dataset(), "log_likelihood": False}
         return Posterior(
             self.fit,
             thetas,

@@ -10,7 +10,6 @@ from __future__ import annotations
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import scipy.optimize
 
 from bayesdemand.errors import EstimationError
 from bayesdemand.graph import Constraints
@@ -18,20 +17,13 @@ from bayesdemand.inference.parallel import cores
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.sampling.adjustment import rescaled_deviations
 from bayesdemand.inference.sampling.mode import JointPosterior
+from bayesdemand.inference.sampling.shortest_step import ShortestStep
 
 # How far inside each constraint a projection aims, in posterior standard deviations of its slack.
 _INSIDE = 0.02
 # Constraints added in one round. Neighbours on a grid are nearly the same, so only local worst cases count.
 _ADDED = 120
-
-
-def _shortest_step(normals: np.ndarray, shortfall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shortest x with ``normals @ x >= shortfall``, and which constraints bind, by non-negative least squares."""
-    system = np.column_stack([normals, shortfall]).T
-    target = np.eye(1, len(system), len(system) - 1)[0]
-    weights = scipy.optimize.nnls(system, target, maxiter=100 * len(shortfall))[0]
-    residual = system @ weights - target
-    return -residual[:-1] / residual[-1], weights > 0
+_BATCH = 50
 
 
 def project(thetas: np.ndarray, constraints: Constraints, margins: np.ndarray) -> np.ndarray:
@@ -47,18 +39,20 @@ def project(thetas: np.ndarray, constraints: Constraints, margins: np.ndarray) -
     normals /= size[:, None]
     # Reading this matrix is half of the work. The last word is in double precision.
     rough, allowed = normals.astype(np.float32), 0.9 * margins / size
-    projected, working = thetas.copy(), np.empty(0, dtype=int)
-    for theta in projected:
-        shortfall = (constraints.lower + margins - constraints.matrix @ theta) / size
-        step, excess = np.zeros(len(root)), shortfall - allowed
+    projected = thetas.copy()
+    for k, theta in enumerate(projected):
+        if k % _BATCH == 0:
+            shortfalls = (constraints.lower + margins - thetas[k : k + _BATCH] @ constraints.matrix.T) / size
+        search = ShortestStep(normals, shortfall := shortfalls[k % _BATCH])
+        step, excess = search.step, shortfall - allowed
         for _ in range(200):
             if excess.max() < 0 and (excess := shortfall - normals @ step - allowed).max() < 0:
                 break
-            padded = np.pad(excess, 1, constant_values=-np.inf)
-            peaks = np.flatnonzero((excess >= 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
-            working = np.union1d(working, peaks[np.argsort(-excess[peaks])[:_ADDED]])
-            step, binding = _shortest_step(normals[working], shortfall[working])
-            working, excess = working[binding], shortfall - rough @ step.astype(np.float32) - allowed
+            broken = np.flatnonzero(excess >= 0)
+            before, after = (excess.take(broken + side, mode="clip") for side in (-1, 1))
+            peaks = broken[excess[broken] >= np.maximum(before, after)]
+            search.meet(peaks[np.argsort(-excess[peaks])[:_ADDED]])
+            excess = shortfall - rough @ step.astype(np.float32) - allowed
         else:
             raise EstimationError("A draw could not be brought inside the constraints. Lower the model's degrees.")
         theta += root @ step

@@ -20,29 +20,48 @@ from bayesdemand.graph.structure import substitute
 from bayesdemand.inference.evidence.resampling import conditioned
 from bayesdemand.inference.parallel import resolve_seed
 from bayesdemand.inference.results.posterior import Posterior
+from bayesdemand.inference.sampling.chains import Chains, Job, run_chains
+from bayesdemand.inference.sampling.density import compiled_density, integrated_density, split_latents
 from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.mode import joint_constraints
-from bayesdemand.inference.sampling.nuts import Chains, run_chains, split_latents
+from bayesdemand.inference.sampling.near_normal import Metropolis, mixed_well, split_hmc
+from bayesdemand.inference.sampling.nuts import nuts
 from bayesdemand.inference.sampling.plan import Plan, announced
 from bayesdemand.inference.sampling.predictive import check_cells, left_out
-from bayesdemand.inference.sampling.target import Target
+from bayesdemand.inference.sampling.target import Target, Whitened
 
 _IMPORTANCE_DRAWS = 1000
+# Draws that a chain of independent proposals discards. Each forgets the start with the chance of acceptance.
+_BURN_IN = 10
 
 
 def _laplace(graph: Graph, target: Target, settings: SamplerDefaults, seed: int) -> tuple[Chains, Diagnostics]:
     normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, graph.size))
     thetas = target.mean + normals @ target.root.T
-    totals = [graph.summed(part) for part in graph.likelihoods]
-    density = graph.function([*totals, *(terms.sum() for terms in graph.penalties)])
-    checked = thetas[:_IMPORTANCE_DRAWS]
-    prior = -0.5 * np.sum(((checked - graph.stacked("prior_mean")) / graph.stacked("prior_sd")) ** 2, axis=1)
-    ratios = prior + [sum(density(theta)) for theta in target.working(checked)]
-    ratios += 0.5 * np.sum(normals[: len(checked)] ** 2, axis=1)
+    whitened = Whitened(graph, target, integrated_density(graph, estimates=target.estimates))
+    checked = normals[:_IMPORTANCE_DRAWS]
+    ratios = np.array([whitened(point)[0] + 0.5 * point @ point for point in checked])
     weights, shape = smooth_importance_weights(np.where(np.isfinite(ratios), ratios, np.nanmax(ratios) - 700))
     efficiency = 1 / np.sum(weights**2) / len(checked)
-    chains = Chains(thetas.reshape(settings.chains, settings.draws, -1), np.empty(0), xr.Dataset())
+    chains = Chains(thetas.reshape(settings.chains, settings.draws, -1), np.empty(0), xr.Dataset(), "laplace")
     return chains, Diagnostics(float(efficiency * len(thetas)), float("nan"), 0, pareto_k=shape)
+
+
+def _chains(job: Job, ways: list[str], seed: int, executor: Executor | None, progress: bool) -> Chains:
+    """Draw in the first of `ways` that proves fit for this posterior. NUTS always does."""
+    graph = job.model.graph
+    if "metropolis" in ways and (metropolis := Metropolis.tried_on(graph, job.target, seed)):
+        short = replace(job, settings=replace(job.settings, tune=_BURN_IN))
+        chains = run_chains("metropolis", metropolis, short, seed, executor, progress)
+        if mixed_well(chains):
+            return chains
+    if executor is None:
+        compiled_density(graph)
+    if "hmc" in ways:
+        chains = run_chains("hmc", split_hmc, job, seed, executor, progress)
+        if mixed_well(chains):
+            return chains
+    return run_chains("nuts", nuts, job, seed, executor, progress)
 
 
 def _recorded(graph: Graph, chains: Chains) -> xr.Dataset:
@@ -90,7 +109,7 @@ def sample(
     """See `bayesdemand.families.base.Model.sample`."""
     graph, seed = model.graph, resolve_seed(seed)
     check_option("adjust", adjust, ["auto", "sandwich", None])
-    check_option("method", method, ["nuts", "laplace"])
+    check_option("method", method, ["auto", "nuts", "laplace"])
     stated = bool(quantity_priors) if isinstance(quantity_priors, list | tuple) else quantity_priors is not None
     informed = stated or given is not None
     if method == "laplace" and (informed or graph.densities()):
@@ -106,9 +125,9 @@ def sample(
             "Use the default sampler, or fit().bootstrap() for robust intervals."
         )
     if latents and (method == "laplace" or not graph.recorded):
-        raise DataError("latents=True needs method='nuts' and a model with latent variables.")
+        raise DataError("latents=True needs a model with latent variables, and cannot go with method='laplace'.")
     # Quantities that use some groups' own effects need those that the sampler draws.
-    latents = latents or method == "nuts" and bool(graph.noise and graph.noise.sampled)
+    latents = latents or method != "laplace" and bool(graph.noise and graph.noise.sampled)
     total = settings.chains * settings.draws
     check_cells(total, graph.size + latents * sum(graph.latents.values()), "The posterior")
     if log_likelihood:
@@ -119,10 +138,13 @@ def sample(
 
     plan = Plan(model, adjust)
     kept: dict[str, Any] = {}
+    ways = ["hmc"] if method == "auto" and settings.near_normal else []
+    if method == "auto" and not (latents or hard or soft) and model._integrates_closely(plan.fit):
+        ways.append("metropolis")
 
     def run(target: Target, draws: int) -> Chains:
         check_cells(settings.chains * draws, graph.size + latents * sum(graph.latents.values()), "The posterior")
-        return run_chains(model, target, replace(settings, draws=draws), seed, latents, executor, progress)
+        return _chains(Job(model, target, replace(settings, draws=draws), latents), ways, seed, executor, progress)
 
     def record(chains: Chains) -> xr.Dataset:
         return _recorded(graph, replace(chains, thetas=plan.target.working(chains.thetas))) if latents else xr.Dataset()
@@ -134,4 +156,4 @@ def sample(
     else:
         chains = run(plan.target, settings.draws)
     kept["latents"] = record(chains)
-    return announced(plan.posterior(chains, seed, method=method, log_likelihood=log_likelihood, **kept))
+    return announced(plan.posterior(chains, seed, log_likelihood=log_likelihood, **kept))

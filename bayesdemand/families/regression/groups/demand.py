@@ -38,7 +38,7 @@ def _logistic_mixture() -> tuple[np.ndarray, np.ndarray]:
 _LOGISTIC = _logistic_mixture()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GroupPoints(Points):
     """Points that take their own effects in the groupings named in `known`, where their group has been seen."""
 

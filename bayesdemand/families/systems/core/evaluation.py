@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from bayesdemand.errors import BayesDemandWarning, DataError, ExtrapolationWarni
 from bayesdemand.families.grouping import Members
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.graph import Quantity, Rows, data
+from bayesdemand.graph.structure import substitute
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,12 +116,16 @@ def own_prices(whole: Quantity) -> Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Expected shares (points, goods), and their derivatives by log expenditure and by each log price."""
+    """Expected shares (points, goods), and their derivatives by log expenditure and by each log price.
+
+    If they are those of some goods only, `identity` has those rows, and `all_shares` has every good's.
+    """
 
     shares: TensorVariable
     by_expenditure: TensorVariable
     by_price: TensorVariable
     identity: TensorVariable
+    all_shares: TensorVariable | None = None
 
     @classmethod
     def of(cls, expected: Callable[[Points], TensorVariable], points: Points, goods: int) -> Slopes:
@@ -136,10 +141,23 @@ class Slopes:
         shape = (count, data(goods))
         return cls(own.reshape(shape), by_expenditure.reshape(shape), by_price.reshape((*shape, shape[1])), identity)
 
+    @classmethod
+    def by_good(cls, expected: Callable[[Points], TensorVariable], points: Points, goods: int) -> Iterator[Slopes]:
+        """The slopes of one good at a time, whose derivatives then need no work on the others'."""
+        points = points.map(lambda values: values)
+        points = replace(points, log_prices=points.log_prices.copy(), log_expenditure=points.log_expenditure.copy())
+        shares, good = expected(points), pt.dvector()
+        own = pt.dot(shares, good)
+        by_price, by_expenditure = pytensor.grad(own.sum(), [points.log_prices, points.log_expenditure])
+        for unit in np.eye(goods):
+            parts = own[:, None], by_expenditure[:, None], by_price[:, None], good[None]
+            yield cls(*substitute(parts, {good: data(unit)}), shares)
+
     def uncompensated(self) -> TensorVariable:
         """Each share times its Marshallian elasticities."""
         return self.by_price - self.shares[:, :, None] * self.identity
 
     def substitution(self) -> TensorVariable:
         """The Slutsky matrix in shares: each share times its Hicksian elasticities."""
-        return self.uncompensated() + (self.shares + self.by_expenditure)[:, :, None] * self.shares[:, None, :]
+        every = self.shares if self.all_shares is None else self.all_shares
+        return self.uncompensated() + (self.shares + self.by_expenditure)[:, :, None] * every[:, None, :]

@@ -37,6 +37,7 @@ from bayesdemand.families.systems.core.negativity import largest_eigenvalue
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.shares import OWN_SHARES, Form, ShareFunction
 from bayesdemand.graph import Quantity, data
+from bayesdemand.graph.rows import apart
 from bayesdemand.inference.calculus.coefficient_map import CoefficientMap
 from bayesdemand.inference.results.fit import Fit
 
@@ -71,6 +72,8 @@ class DemandSystem(Model):
     share_function: ShareFunction
     _first_stage: FirstStage | None = None
     _share_function_class: type[ShareFunction] = ShareFunction
+    # False where the goods' slopes come from one simulation, which each good would repeat.
+    _slopes_by_good = True
 
     def _set_up(
         self,
@@ -190,6 +193,16 @@ class DemandSystem(Model):
     def _slopes(self, where: Evaluation) -> Slopes:
         return Slopes.of(self._expected_shares, where.points, len(self.goods))
 
+    def _responses(self, where: Evaluation, compensated: bool) -> tuple[TensorVariable, TensorVariable]:
+        """The mean shares (cases, goods), and the mean of each share times its price elasticities."""
+        response = Slopes.substitution if compensated else Slopes.uncompensated
+        if where.points is not self._households or not self._slopes_by_good:
+            slopes = self._slopes(where)
+            return where.average(slopes.shares), where.average(response(slopes))
+        parts = list(Slopes.by_good(self._expected_shares, where.points, len(self.goods)))
+        changes = [apart(where.average(response(each))) for each in parts]
+        return where.average(parts[0].all_shares), pt.concatenate(changes, axis=1)
+
     def _quantity(self, where: Evaluation, values: TensorVariable, name: str, meaning: str, *levels: str) -> Quantity:
         index = where.index(dict.fromkeys(levels, self.goods), name)
         meaning = f"{meaning}, {where.description}."
@@ -227,9 +240,8 @@ class DemandSystem(Model):
         """
         check_option("compensated", compensated, [True, False])
         where = self._evaluation(at, by)
-        slopes = self._slopes(where)
-        change = where.average(slopes.substitution() if compensated else slopes.uncompensated())
-        values = change / effects.positive(where.average(slopes.shares))[:, :, None]
+        shares, change = self._responses(where, compensated)
+        values = change / effects.positive(shares)[:, :, None]
         held = "real income" if compensated else "the budget for these goods"
         meaning = f"The percent change in a good's quantity when a price rises by 1% and {held} is held fixed"
         name = f"{'compensated' if compensated else 'uncompensated'} price elasticities"
@@ -308,7 +320,7 @@ class DemandSystem(Model):
         It need not be symmetric, so its symmetric part is used. `at` and `by` are as in `expenditure_elasticities`.
         """
         where = self._evaluation(at, by)
-        largest = largest_eigenvalue(where.average(self._slopes(where).substitution()), len(self.goods))
+        largest = largest_eigenvalue(self._responses(where, compensated=True)[1], len(self.goods))
         meaning = "The largest eigenvalue of the Slutsky matrix, which is negative if demand obeys theory"
         return self._quantity(where, largest, "largest Slutsky eigenvalue", meaning)
 

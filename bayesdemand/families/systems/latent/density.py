@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import functools
+import operator
+import threading
 import zlib
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -19,11 +22,35 @@ from bayesdemand.families.systems.core.row_draws import row_uniforms
 from bayesdemand.families.systems.latent.ghk import weight as ghk
 from bayesdemand.graph import data
 from bayesdemand.graph.kernel import Kernel
+from bayesdemand.inference.parallel import cores
 
 MOST_POINTS = 4096
 # A count of zeros that only a fraction f of rows reach gets about _COMMON / f times the points, up to a limit.
 _COMMON, _MOST_MULTIPLE = 0.4, 16
-_BY_ROW, _TOTAL = (Kernel(ghk.log_density, shared=(False, True, True), total=total) for total in (False, True))
+# Below this many rows times points, starting threads costs more than it saves.
+_WORTH_THREADS = 100_000
+
+
+class _OnAllCores(Kernel):
+    """Deals the rows out to threads. Each leaves zeros in the others' rows, so the sum is the same for any number."""
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        order, starts, _, lattices = inputs[4:8]
+        if len(order) * len(lattices) < _WORTH_THREADS or threading.current_thread() is not threading.main_thread():
+            return super().perform(node, inputs, outputs)
+        kernel, count = self.compiled(node), cores()
+
+        def hand(first: int) -> Any:
+            return kernel(*inputs[:4], order[first::count], np.unique(-((first - starts) // count)), *inputs[6:])
+
+        with ThreadPoolExecutor(count) as threads:
+            for cell, parts in zip(outputs, zip(*threads.map(hand, range(count)), strict=True), strict=True):
+                cell[0] = functools.reduce(operator.iadd, parts)
+        return None
+
+
+_BY_ROW = _OnAllCores(ghk.log_density, shared=(False, True, True))
+_TOTAL = Kernel(ghk.log_density, shared=(False, True, True), total=True)
 
 
 @functools.cache

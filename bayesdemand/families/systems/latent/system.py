@@ -36,6 +36,8 @@ from bayesdemand.inference.results.posterior import Posterior
 
 # The fit's simulation error earns a warning above this many standard errors.
 _TOLERATED_SHIFT = 0.2
+# Below this many, it is lost in the error of sampling.
+_NEGLIGIBLE_SHIFT = 0.03
 _MANY_LATENTS = 2000
 
 
@@ -65,6 +67,7 @@ class LatentSystem(DemandSystem):
     _latent_covariance: TensorVariable
     share_function: LatentShareFunction
     _share_function_class = LatentShareFunction
+    _slopes_by_good = False
 
     def _add_likelihood(
         self,
@@ -80,7 +83,14 @@ class LatentSystem(DemandSystem):
         self._simulated = density.latents > 0
         self._terms = density.simulated(mean, covariance, points, [seed, 0], self._households)
         self._finer = density.simulated(mean, covariance, 4 * points, [seed, 1], self._households)
-        starts = function.other_starts(blocks)
+        starts, rough = function.other_starts(blocks), None
+        if density.latents > _MANY_LATENTS:
+            # Such a posterior is close to normal, and these depths take a trajectory about half way round it.
+            # Longer ones cost more, and mix the tails worse.
+            depth = 4 if density.latents < 5 * _MANY_LATENTS else 5
+            self.sampler_defaults = replace(self.sampler_defaults, tune=80, max_depth=depth, near_normal=True)
+            rough = density.simulated(mean, covariance, max(points // 4, 4), [seed, 2], self._households)
+            graph.add_stage(Stage("rough shares", blocks, rough, simulated=rough))
         self._stage = graph.add_stage(Stage("shares", blocks, self._terms, starts=starts))
 
         given = None
@@ -88,14 +98,9 @@ class LatentSystem(DemandSystem):
             normals = graph.latent("ghk_normals", density.latents)
             given, labels = density.given(mean, covariance, normals), {"row": range(len(shares)), "good": self.goods}
             graph.recorded["latent_share"] = (density.latent_shares(mean, covariance, normals), labels)
-        if density.latents > _MANY_LATENTS:
-            # Such a posterior is close to normal, and these depths take a trajectory about half way round it.
-            # Longer ones cost more, and mix the tails worse.
-            depth = 4 if density.latents < 5 * _MANY_LATENTS else 5
-            self.sampler_defaults = replace(self.sampler_defaults, tune=80, max_depth=depth)
         own = function.form.index in ("stone", "tornqvist")
         working = "a price index that uses the household's own shares" if own else None
-        graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working))
+        graph.add_likelihood(Likelihood("shares", self._terms, given_latents=given, working=working, rough=rough))
         moments = [mean[:, : data(count)], covariance[: data(count), : data(count)]]
         graph.outcomes.append(
             Outcome("shares", shares, moments, columns=self.goods, distribution=_shares, label="CensoredMvNormal")
@@ -188,6 +193,11 @@ class LatentSystem(DemandSystem):
     def _simulation_error(self, fit: Fit) -> pd.DataFrame:
         table = latent_checks.simulation_error(self.graph, self._stage, self._finer, fit=fit)
         return table.set_axis(pd.Index([self.specification["points"]], name="points")).copy()
+
+    def _integrates_closely(self, fit: Fit) -> bool:
+        # Without latents, as under weights, every sampler has the simulated likelihood.
+        drawn = sum(self.graph.latents.values())
+        return not drawn or self._simulation_error(fit)["largest_shift_in_se"].iloc[0] < _NEGLIGIBLE_SHIFT
 
     def headline(self) -> list[Quantity]:
         return [*super().headline(), self.purchase_probabilities("average")]
