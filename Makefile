@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST_TESTS ?= tests/data tests/study/test_command_line.py tests/graph tests/inference tests/saved
 READY := $(VENV)/.installed
+RESULTS ?= out/validation/$(shell git describe --always --dirty 2>/dev/null)
 
-.PHONY: install demo test test-lowest lint validate bench notebooks docs
+.PHONY: install demo test test-lowest lint validate validate-tests validate-studies bench notebooks docs
 
 install: $(READY)
 
@@ -33,9 +34,17 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-validate: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
-	$(BIN)/python -m validation $(STUDIES)
+# Finished parts are kept in $(RESULTS), so a second run on the same commit goes on where the first stopped.
+validate: validate-tests validate-studies
+
+validate-tests: $(patsubst %.py,$(RESULTS)/%.passed,$(shell grep -rl mark.slow tests --include='*.py'))
+
+$(RESULTS)/%.passed: %.py | $(READY)
+	$(BIN)/python -m pytest -q -n 2 -m slow $<
+	mkdir -p $(@D) && touch $@
+
+validate-studies: $(READY)
+	$(BIN)/python -m validation --resume --out $(RESULTS) $(STUDIES)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(CASES)

@@ -7,11 +7,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
 import bayesdemand as bd
-from benchmarks.measure import once
+from benchmarks.measure import once, standardised
 from benchmarks.two_part import _worst_ess
 
 T = TypeVar("T")
@@ -29,17 +28,21 @@ def _fit_with_elasticity(formula: str, frame: pd.DataFrame) -> pd.DataFrame:
     return model.fit().estimate(model.elasticity())
 
 
+def _households(copies: int) -> pd.DataFrame:
+    soda = bd.example_data("soda")
+    return pd.concat([soda.assign(household=soda.household + 10_000 * k) for k in range(copies)], ignore_index=True)
+
+
 def fit(formula: str, copies: int = 1) -> dict[str, float]:
     """With `copies`, so many times the households."""
-    soda = bd.example_data("soda")
-    frame = pd.concat([soda.assign(household=soda.household + 10_000 * k) for k in range(copies)], ignore_index=True)
+    frame = _households(copies)
     _, seconds = _spent(lambda: _fit_with_elasticity(formula, frame))
     return {"households": frame.household.nunique(), "processor seconds": seconds}
 
 
-def posterior(formula: str, draws: int, tune: int) -> dict[str, float]:
+def posterior(formula: str, draws: int, tune: int, copies: int = 1) -> dict[str, float]:
     """Everything from the data frame to the draws. The worst ESS is over coefficients, scales and correlations."""
-    soda = bd.example_data("soda")
+    soda = _households(copies)
     post, seconds = _spent(
         lambda: bd.TwoPart(formula, soda, price="price").sample(draws, chains=2, tune=tune, seed=1, progress=False)
     )
@@ -51,14 +54,14 @@ def posterior(formula: str, draws: int, tune: int) -> dict[str, float]:
 
 @once
 def plain_pymc(draws: int = 400, tune: int = 200) -> dict[str, float]:
-    """Correlated household effects as a user would write them, non-centred, with nutpie. Compiling is not counted."""
+    """Correlated household effects on standardised regressors, non-centred, with nutpie. Compiling is not counted."""
     import nutpie
 
     from bayesdemand.graph.compat import nutpie_group, pymc
 
     soda = bd.example_data("soda")
-    x = np.column_stack([np.ones(len(soda)), soda.price, pd.get_dummies(soda[["size", "age"]], drop_first=True)])
-    x, buys, (household, labels) = x.astype(float), (soda.bottles > 0).to_numpy(), pd.factorize(soda.household)
+    x = standardised(pd.get_dummies(soda[["price", "size", "age"]], drop_first=True))
+    buys, (household, labels) = (soda.bottles > 0).to_numpy(), pd.factorize(soda.household)
     with pymc.Model() as model:
         first, second = (pymc.Normal(name, 0, 5, shape=x.shape[1]) for name in ("first", "second"))
         sd, rho = pymc.HalfNormal("sd", 2, shape=2), pymc.Uniform("rho", -1, 1)
@@ -81,6 +84,7 @@ CASES = {
     "groups-fit-10x": once(partial(fit, HOUSEHOLDS, 10)),
     "groups-crossed-fit": once(partial(fit, CROSSED)),
     "groups-posterior": partial(posterior, HOUSEHOLDS, 500, 150),
+    "groups-posterior-10x": once(partial(posterior, HOUSEHOLDS, 500, 150, 10)),
     "groups-plain-pymc": plain_pymc,
     "groups-crossed-posterior": partial(posterior, CROSSED, 400, 150),
 }

@@ -49,9 +49,9 @@ def _efficiency(seconds: float, ess: float, divergences: int) -> dict[str, float
     return {"seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds, "divergences": divergences}
 
 
-def posterior(build, draws: int | None = None) -> dict[str, float]:
+def posterior(build) -> dict[str, float]:
     """The time includes the fit from which the sampler starts."""
-    post, seconds = timed(lambda: build().sample(draws, seed=1, progress=False))
+    post, seconds = timed(lambda: build().sample(seed=1, progress=False))
     found = post.diagnostics
     return {**_efficiency(seconds, found.min_ess, found.divergences), "R-hat": found.max_rhat}
 
@@ -101,7 +101,6 @@ CASES = {
     "censored-fit": partial(fit_with_elasticities, enigh),
     "censored-fit-rows-10x": once(partial(fit_with_elasticities, partial(enigh, 10))),
     "censored-posterior": partial(posterior, enigh),
-    "censored-posterior-600-draws": once(partial(posterior, enigh, 600)),
     "censored-plain-pymc": once(plain_pymc),
     "unit-values-fit": once(partial(fit_with_elasticities, nine_goods)),
     "unit-values-posterior": once(partial(posterior, nine_goods)),

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 T = TypeVar("T")
@@ -28,6 +29,12 @@ def public_data(name: str) -> pd.DataFrame:
     if not path.exists():
         raise Unavailable(f"{name} is not distributed with the project; set BAYESDEMAND_TEST_DATA to its folder")
     return pd.read_stata(path) if path.suffix == ".dta" else pd.read_csv(path)
+
+
+def standardised(regressors: pd.DataFrame) -> np.ndarray:
+    """A design for a peer: a constant, then each column centred and scaled."""
+    values = regressors.to_numpy(float)
+    return np.column_stack([np.ones(len(values)), (values - values.mean(axis=0)) / values.std(axis=0)])
 
 
 def timed(work: Callable[[], T]) -> tuple[T, float]:

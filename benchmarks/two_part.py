@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdemand as bd
-from benchmarks.measure import once, timed
+from benchmarks.measure import once, standardised, timed
 
 ROWS = 23_743
 DUMMIES = [f"d{k}" for k in range(13)]
@@ -58,20 +59,22 @@ def posterior() -> dict[str, float]:
 
 @once
 def plain_pymc() -> dict[str, float]:
-    """The same model as a user would write it, with nutpie. Its compilation is not counted."""
+    """The same model as a competent user would write it, on standardised regressors, with nutpie.
+
+    Its compilation is not counted.
+    """
     import nutpie
 
     from bayesdemand.graph.compat import nutpie_group, pymc
 
     frame = survey()
-    x, buys = np.column_stack([np.ones(ROWS), frame[REGRESSORS]]), (frame.quantity > 0).to_numpy()
+    x, buys = standardised(frame[REGRESSORS]), (frame.quantity > 0).to_numpy()
     with pymc.Model() as model:
         first, second = (pymc.Normal(name, 0, 10, shape=x.shape[1]) for name in ("first", "second"))
         pymc.Bernoulli("buys", logit_p=x @ first, observed=buys)
         pymc.LogNormal("amount", x[buys] @ second, pymc.HalfNormal("sigma", 5), observed=frame.quantity[buys])
-        # Jitter on a coefficient of income in dollars would start the chains where the density is zero.
-        compiled = nutpie.compile_pymc_model(model, jitter_rvs=set())
-    trace, seconds = timed(lambda: nutpie.sample(compiled, draws=500, tune=400, chains=2, seed=1, progress_bar=False))
+        compiled = nutpie.compile_pymc_model(model)
+    trace, seconds = timed(lambda: nutpie.sample(compiled, draws=1000, tune=400, chains=2, seed=1, progress_bar=False))
     draws = nutpie_group(trace, "posterior")
     ess = _worst_ess(*(draws[name].to_numpy() for name in ("first", "second", "sigma")))
     return {"seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds}
@@ -110,6 +113,13 @@ def first_fit() -> dict[str, float]:
         "bd.TwoPart('quantity ~ price + income', bd.TwoPart.simulate(2000, seed=1), price='price').fit()"
     )
     return {"seconds": timed(lambda: subprocess.run([sys.executable, "-c", code], check=True))[1]}
+
+
+def demo() -> dict[str, float]:
+    """`make demo` after the install: a new process, the soda study and its report."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "bayesdemand", "run", "soda-tax", "--out", out]
+        return {"seconds": timed(lambda: subprocess.run(command, check=True, capture_output=True))[1]}
 
 
 @once
@@ -151,6 +161,7 @@ CASES = {
     "two-part-plain-pymc": plain_pymc,
     "two-part-fit": fit,
     "two-part-first-fit": first_fit,
+    "demo": demo,
     "help": help_screen,
     "two-part-rows-1x": once(partial(scale, ROWS)),
     "two-part-rows-10x": once(partial(scale, 10 * ROWS)),

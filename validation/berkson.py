@@ -46,7 +46,7 @@ def two_part(seed: int) -> tuple[Any, Any, float]:
 
 SHORT = {"draws": 250, "chains": 1, "tune": 100}
 CASES = [
-    Case("Berkson log-log", "Loss per tax, 800 rows, explicit latent prices", partial(loss, form="loglog"), 200, SHORT),
+    Case("Berkson log-log", "Loss per tax, 800 rows", partial(loss, form="loglog"), 200, SHORT),
     Case(
         "Berkson log-log, clusters", "Price elasticity, 500 rows in 63 towns that share shocks", clustered, 200, SHORT
     ),

@@ -221,7 +221,8 @@ class Model:
             least squares, weights or clusters, and when the sandwich and the curvature disagree beyond noise.
         method
             ``"auto"`` corrects proposals from the normal approximation at the mode by Metropolis's rule, where a
-            pilot run shows that this works, and otherwise runs ``"nuts"``. ``"laplace"`` leaves them uncorrected.
+            pilot run shows that this works, and otherwise runs split Hamiltonian Monte Carlo or ``"nuts"``. The
+            summary says which ran. ``"laplace"`` leaves the proposals uncorrected, for very large data.
         log_likelihood
             Keep each row's log-likelihood in ``posterior.draws``, for ArviZ's LOO.
         latents

@@ -58,11 +58,14 @@ def compiled_density(graph: Graph) -> LogDensity:
 
 
 @per_graph
-def integrated_density(graph: Graph, *, estimates: np.ndarray) -> LogDensity:
-    """The log density with any latents integrated out. It compiles no graph, and its gradients are all zero."""
+def integrated_density(graph: Graph, rough: bool, *, estimates: np.ndarray) -> LogDensity:
+    """The log density with any latents integrated out. It compiles no graph, and its gradients are all zero.
+
+    With `rough`, a likelihood's rough terms stand in for it.
+    """
     totals, tilt, every = list(graph.named_penalties.values()), np.zeros(graph.size), np.ones(graph.size, dtype=bool)
     for part in graph.likelihoods:
-        if part.rough is None:
+        if part.rough is None or not rough:
             totals.append(graph.summed(part) if part.total is None else part.total)
             continue
         totals.append(graph.summed(replace(part, terms=part.rough)))

@@ -26,6 +26,8 @@ _QUARTER_TURN = np.pi / 2
 _FIRST_LOOK, _HOPELESS, _PILOT = 12, 2.5, 120
 # Independent proposals need this rate of acceptance. They are repeated until this share of the draws are new.
 _LEAST_ACCEPTANCE, _NEW_DRAWS = 0.6, 0.85
+# The most by which rough terms may scatter about the exact log density. It bounds the shift of any mean, in s.d.s.
+_ROUGHNESS = 0.05
 # A chain that stays at one point for more draws than this has met a tail that the normal does not reach.
 _LONGEST_STAY = 20
 # An error in the energy this large is a divergence, as in Stan.
@@ -48,11 +50,14 @@ def _statistics(rows: Sequence[tuple[float, ...]]) -> xr.Dataset:
     return xr.Dataset({name: (("chain", "draw"), each) for name, each in values.items()}, {"draw": range(len(rows))})
 
 
+def integrated(graph: Graph, target: Target, rough: bool) -> Whitened:
+    return Whitened(graph, target, integrated_density(graph, rough, estimates=target.estimates))
+
+
 def mixed_well(chains: Chains) -> bool:
     """Whether no chain diverged or stuck."""
-    moves = (
-        np.flatnonzero(np.diff(lp, prepend=np.nan, append=np.nan) != 0) for lp in chains.statistics["lp"].to_numpy()
-    )
+    densities = chains.statistics["lp"].to_numpy()
+    moves = (np.flatnonzero(np.diff(lp, prepend=np.nan, append=np.nan) != 0) for lp in densities)
     return not chains.statistics["diverging"].any() and max(np.diff(each).max() for each in moves) <= _LONGEST_STAY
 
 
@@ -66,13 +71,18 @@ class Metropolis:
     @classmethod
     def tried_on(cls, graph: Graph, target: Target, seed: int) -> Metropolis | None:
         """The sampler that a pilot run calls for; None if the posterior is too far from normal."""
-        whitened = Whitened(graph, target, integrated_density(graph, estimates=target.estimates))
+        whitened = integrated(graph, target, rough=True)
         normals = np.random.default_rng([seed, 4]).standard_normal((_PILOT, graph.size))
         with one_blas_thread(), ThreadPoolExecutor(cores()) as threads:
             logs = []
             for part in np.split(normals, [_FIRST_LOOK]):
                 logs += threads.map(lambda point: whitened(point)[0] + 0.5 * point @ point, part)
                 if not (np.isfinite(logs).all() and np.std(logs) < _HOPELESS):
+                    return None
+            if any(part.rough is not None for part in graph.likelihoods):
+                exact, first = integrated(graph, target, rough=False), normals[:_FIRST_LOOK]
+                gaps = np.subtract([exact(point)[0] + 0.5 * point @ point for point in first], logs[:_FIRST_LOOK])
+                if not gaps.std() < _ROUGHNESS:
                     return None
         # Skewness puts the mean beside the mode, which shows as a slope in the log ratios. A ridge regression finds
         # it, and its leave-one-out residuals are the log ratios that proposals about the mean would have.
@@ -89,7 +99,7 @@ class Metropolis:
 
     def __call__(self, job: Job, seed: int, each_draw: Callable[[], None]) -> Draws:
         graph, rng = job.model.graph, np.random.default_rng(seed)
-        whitened = Whitened(graph, job.target, integrated_density(graph, estimates=job.target.estimates))
+        whitened = integrated(graph, job.target, rough=True)
         point, lp, ratio, draws, rows = self.centre, -np.inf, -np.inf, [], []
         for _ in range(job.settings.tune + job.settings.draws):
             check_interrupt()

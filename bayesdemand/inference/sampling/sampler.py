@@ -21,14 +21,14 @@ from bayesdemand.inference.evidence.resampling import conditioned
 from bayesdemand.inference.parallel import resolve_seed
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.sampling.chains import Chains, Job, run_chains
-from bayesdemand.inference.sampling.density import compiled_density, integrated_density, split_latents
+from bayesdemand.inference.sampling.density import compiled_density, split_latents
 from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.mode import joint_constraints
-from bayesdemand.inference.sampling.near_normal import Metropolis, mixed_well, split_hmc
+from bayesdemand.inference.sampling.near_normal import Metropolis, integrated, mixed_well, split_hmc
 from bayesdemand.inference.sampling.nuts import nuts
 from bayesdemand.inference.sampling.plan import Plan, announced
 from bayesdemand.inference.sampling.predictive import check_cells, left_out
-from bayesdemand.inference.sampling.target import Target, Whitened
+from bayesdemand.inference.sampling.target import Target
 
 _IMPORTANCE_DRAWS = 1000
 # Draws that a chain of independent proposals discards. Each forgets the start with the chance of acceptance.
@@ -38,8 +38,7 @@ _BURN_IN = 10
 def _laplace(graph: Graph, target: Target, settings: SamplerDefaults, seed: int) -> tuple[Chains, Diagnostics]:
     normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, graph.size))
     thetas = target.mean + normals @ target.root.T
-    whitened = Whitened(graph, target, integrated_density(graph, estimates=target.estimates))
-    checked = normals[:_IMPORTANCE_DRAWS]
+    whitened, checked = integrated(graph, target, rough=True), normals[:_IMPORTANCE_DRAWS]
     ratios = np.array([whitened(point)[0] + 0.5 * point @ point for point in checked])
     weights, shape = smooth_importance_weights(np.where(np.isfinite(ratios), ratios, np.nanmax(ratios) - 700))
     efficiency = 1 / np.sum(weights**2) / len(checked)

@@ -23,8 +23,9 @@ class CensoredAIDS(LatentSystem):
     r"""Shares with zeros: :math:`S_i = \max(S^*_i, 0) / \sum_j \max(S^*_j, 0)`, with an AIDS for normal :math:`S^*`.
 
     A household that buys k goods has the likelihood :math:`\int_{z \le 0} t^{k-1} \phi(S^*(z)) \, dz`, where z holds
-    the latent shares of the other goods and :math:`t = 1 - \sum z`. The fit simulates the integral, and the
-    posterior is exact. Coefficients describe the latent shares; all other quantities describe the observed ones.
+    the latent shares of the other goods and :math:`t = 1 - \sum z`. The fit simulates the integral. So does
+    the posterior where the error of that is negligible, and otherwise it draws z. Coefficients describe the latent
+    shares; all other quantities describe the observed ones.
 
     Parameters
     ----------
