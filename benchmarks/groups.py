@@ -83,8 +83,8 @@ CASES = {
     "groups-fit": partial(fit, HOUSEHOLDS),
     "groups-fit-10x": once(partial(fit, HOUSEHOLDS, 10)),
     "groups-crossed-fit": once(partial(fit, CROSSED)),
-    "groups-posterior": partial(posterior, HOUSEHOLDS, 500, 150),
-    "groups-posterior-10x": once(partial(posterior, HOUSEHOLDS, 500, 150, 10)),
+    "groups-posterior": once(partial(posterior, HOUSEHOLDS, 1000, 150)),
+    "groups-posterior-10x": once(partial(posterior, HOUSEHOLDS, 1000, 150, 10)),
     "groups-plain-pymc": plain_pymc,
-    "groups-crossed-posterior": partial(posterior, CROSSED, 400, 150),
+    "groups-crossed-posterior": once(partial(posterior, CROSSED, 400, 150)),
 }

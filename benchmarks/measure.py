@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Unavailable(Exception):
-    """The case needs a file that is not here."""
+    """The case needs a file that is not here, or more time than it is given."""
 
 
 def public_data(name: str) -> pd.DataFrame:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import signal
 import warnings
 from functools import partial
 
 import pandas as pd
 
 import bayesdemand as bd
-from benchmarks.measure import once, public_data, timed
+from benchmarks.measure import Unavailable, once, public_data, timed
 
+PATIENCE = 90
 STATA = {"quadratic": True, "demographic_form": "scale", "alpha0": 10}
 
 
@@ -60,7 +62,12 @@ def average_errors(source, **options) -> dict[str, float]:
 def peer(source) -> dict[str, float]:
     import pyquaidsce
 
+    def give_up(*_: object) -> None:
+        raise Unavailable(f"stopped unfinished at {PATIENCE} s")
+
     frame, columns = source()
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(PATIENCE)
     result, seconds = timed(lambda: pyquaidsce.quaidsce(frame, **columns, anot=10, method="ifgnls", verbose=False))
     return {"seconds": seconds, "loglik": result.llf, "converged": float(result.converged)}
 
@@ -93,5 +100,5 @@ CASES = {
     "censored QUAIDS, other starts checked, 17 goods x 15,147": once(partial(ours, PAPER, **STATA, method="ifgnls")),
     "two-step AIDS, defaults, 4 goods x 20,000": once(partial(ours, partial(simulated, 20_000, 4))),
     "two-step AIDS, defaults, 4 goods x 200,000": once(partial(ours, partial(simulated, 200_000, 4))),
-    "two-step posterior, enigh.csv": posterior,
+    "two-step posterior, enigh.csv": once(posterior),
 }

@@ -143,6 +143,7 @@ def laplace() -> dict[str, float]:
     return {"rows": 10 * ROWS, "seconds": seconds, "Pareto k": post.diagnostics.pareto_k}
 
 
+@once
 def replicate_weights() -> dict[str, float]:
     """A survey of 50,000 rows with 80 Fay replicates: the model, its refits and the elasticity's error."""
     frame, rng = survey(50_000), np.random.default_rng(1)

@@ -134,7 +134,8 @@ def test_a_bounded_prior_on_an_average_holds_in_every_draw(model):
 @pytest.mark.parametrize("z", [-0.5, 1.5])
 def test_every_draw_obeys_the_event(model, fitted, z, tmp_path):
     event = (model.elasticity() > fitted.estimate + z * fitted.std_error) & ~(model.elasticity() > 5)
-    post = bd.load(model.sample(given=event, **SHORT).save(tmp_path / "post.nc"))
+    # Resampling leaves about half as many effective draws. With these, the tolerances are five Monte Carlo errors.
+    post = bd.load(model.sample(given=event, **SHORT | {"draws": 2000}).save(tmp_path / "post.nc"))
     assert post.probability(event) == 1 and "its probability was" in post.summary()
     assert post.given_probability == pytest.approx(scipy.stats.norm.sf(z), abs=0.04)
     peer = scipy.stats.truncnorm(z, np.inf, fitted.estimate, fitted.std_error)

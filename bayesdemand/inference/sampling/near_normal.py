@@ -28,8 +28,8 @@ _FIRST_LOOK, _HOPELESS, _PILOT = 12, 2.5, 120
 _LEAST_ACCEPTANCE, _NEW_DRAWS = 0.6, 0.85
 # The most by which rough terms may scatter about the exact log density. It bounds the shift of any mean, in s.d.s.
 _ROUGHNESS = 0.05
-# A chain that stays at one point for more draws than this has met a tail that the normal does not reach.
-_LONGEST_STAY = 20
+# A chain that stays at one point for this many draws, and this share of all, has met a tail that the normal lacks.
+_LONGEST_STAY, _LARGEST_SHARE = 20, 0.005
 # An error in the energy this large is a divergence, as in Stan.
 _DIVERGENT = 1000.0
 
@@ -58,7 +58,8 @@ def mixed_well(chains: Chains) -> bool:
     """Whether no chain diverged or stuck."""
     densities = chains.statistics["lp"].to_numpy()
     moves = (np.flatnonzero(np.diff(lp, prepend=np.nan, append=np.nan) != 0) for lp in densities)
-    return not chains.statistics["diverging"].any() and max(np.diff(each).max() for each in moves) <= _LONGEST_STAY
+    stuck = max(np.diff(each).max() for each in moves) > max(_LONGEST_STAY, _LARGEST_SHARE * densities.size)
+    return not (stuck or chains.statistics["diverging"].any())
 
 
 @dataclass(frozen=True)
