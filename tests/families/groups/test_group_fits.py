@@ -12,6 +12,8 @@ import bayesdemand as bd
 FORMULA = "quantity ~ price + income + (1 | household)"
 SODA = "bottles ~ price + C(size) + C(age) + (1 | household)"
 SHARED_PRICES = "ignore:Rows that share a value of 'price'"
+# True of soda, where a slope for each household adds 23 to the log-likelihood.
+VARYING_SLOPES = "ignore:Groups of .* differ in their response"
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +76,7 @@ def test_the_gradient_is_that_of_the_value_however_coarse_the_rule(panel, terms,
     np.testing.assert_allclose(scores[part.subset] @ direction, (up - down) / 2e-5, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.filterwarnings(SHARED_PRICES)
+@pytest.mark.filterwarnings(SHARED_PRICES, VARYING_SLOPES)
 @pytest.mark.parametrize(
     ("correlated", "loglik", "slopes", "errors", "spread"),
     [
@@ -97,6 +99,7 @@ def test_households_on_soda(soda, correlated, loglik, slopes, errors, spread):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings(VARYING_SLOPES)
 def test_households_and_weeks_on_soda_match_glmmtmb(soda):
     model = bd.TwoPart(SODA + " + (1 | week)", soda, price="price", correlated=False)
     with pytest.warns(bd.DeltaMethodWarning, match="Laplace's approximation. is inexact"):
@@ -223,3 +226,30 @@ def test_mundlak_term_removes_the_bias_from_prices_that_go_with_tastes():
     pd.testing.assert_frame_equal(fit.predict(frame[:3]), fit.predict(frame[:16])[:3])
     with pytest.raises(bd.DataError, match="in a column named 'group_mean.price, household.'"):
         fit.predict(frame[:3].assign(household=-1))
+
+
+def segments(slope_sd):
+    return bd.TwoPart.simulate_panel(
+        240, 8, segments=24, household_sd=(0, 0), segment_sd=(0.5, 0.3), slope_sd=slope_sd, seed=1
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The Laplace approximation is poor")
+def test_slopes_that_vary_are_noticed_and_a_term_for_them_mends_that():
+    frame = segments((0.5, 0.25))
+    model = bd.TwoPart("quantity ~ price + income + (1 | segment)", frame, price="price")
+    with pytest.warns(bd.InferenceWarning, match=r"differ in their response.*\(1 \+ price \| segment\)"):
+        narrow, robust = model.fit("classical"), model.fit()
+    with pytest.warns(bd.InferenceWarning, match="differ in their response"):
+        model.sample(200, chains=2, method="laplace", seed=1, progress=False)
+    mended = bd.TwoPart("quantity ~ price + income + (1 + price | segment)", frame, price="price").fit("classical")
+    errors = [fit.coefficients().std_error["amount", "price"] for fit in (narrow, robust, mended)]
+    assert errors[0] < 0.75 * errors[1] and errors[2] == pytest.approx(errors[1], rel=0.15)
+
+
+def test_a_common_slope_is_not_doubted_even_if_the_noise_grows_with_the_price():
+    frame = segments((0, 0))
+    noise = np.random.default_rng(1).standard_normal(len(frame)) * 2 * (frame.price - 2) ** 2
+    for each in (frame, frame.assign(quantity=frame.quantity * np.exp(noise))):
+        fit = bd.TwoPart("quantity ~ price + income + (1 | segment)", each, price="price").fit("classical")
+        assert not fit.warnings

@@ -11,9 +11,9 @@ import scipy.special
 
 from bayesdemand.errors import BayesDemandWarning, DeltaMethodWarning, InferenceWarning, listing
 from bayesdemand.families.regression.groups.likelihood import MOST_NODES, GroupEffects
-from bayesdemand.families.regression.groups.structure import nests
+from bayesdemand.families.regression.groups.structure import PARTS, nests
 from bayesdemand.families.regression.groups.units import FEW_GROUPS
-from bayesdemand.graph import Graph
+from bayesdemand.graph import Graph, data
 from bayesdemand.graph.graph import evaluation_of, per_graph
 from bayesdemand.inference.fitting.optimise import positive_inverse
 from bayesdemand.inference.results.fit import Fit
@@ -25,6 +25,8 @@ _LARGEST_SHIFT = 0.3
 _NO_LOSS, _FAR = 1e-3, 15.0
 # Shared prices count if there are this many, if they add this much variance, and if chance would not.
 _FEWEST_PRICES, _WIDER, _CHANCE = 8, 1.3, 0.002
+# The chance of a false alarm about slopes, over all groupings; and the step that measures their curvature.
+_SLOPES_CHANCE, _STEP = 0.01, 1e-3
 
 
 def _fit_nodes(model: GroupEffects) -> tuple[int, ...]:
@@ -125,11 +127,62 @@ def _shared_prices(
             return
 
 
+def _slope_spread(
+    model: GroupEffects, theta: np.ndarray, part: int, codes: np.ndarray, x: np.ndarray
+) -> tuple[float, float]:
+    """The variance of the groups' scores for slopes of their own on `x`, over that expected; and its chance by luck."""
+    rows, span = model.rows[part], slice(len(x), None) if part else slice(len(x))
+    codes, x = pd.factorize(codes[rows])[0], x[rows] / x.std()
+    x = x - (group_sums(x, codes) / np.bincount(codes))[codes]
+    if len(np.unique(codes[np.abs(x) > 1e-8])) < 3:
+        return 1.0, 1.0
+    eta, tilt = model.eta_given_others, np.zeros(sum(map(len, model.rows)))
+    tilt[span] = _STEP * x
+    outputs = [model.integrate(each, model.nodes)[1] for each in (eta, eta + data(tilt))]
+    by_row, tilted = (each[span] * x for each in model.graph.function(outputs)(theta))
+    # The curvature allows for what the intercepts absorb, and the squares for unequal variances. Take the larger.
+    expected = max(group_sums(by_row - tilted, codes) / _STEP, group_sums(by_row**2, codes), key=np.sum)
+    scores, shares = group_sums(by_row, codes), expected / expected.sum()
+    # The common slope takes up a part of both.
+    scores, expected = scores - shares * scores.sum(), expected * (1 - shares)
+    ratio, df = scores @ scores / expected.sum(), max(expected.sum() ** 2 / (expected @ expected) - 1, 1)
+    return ratio, scipy.special.chdtrc(df, df * ratio)
+
+
+def _varying_slopes(
+    model: GroupEffects, theta: np.ndarray, frame: pd.DataFrame, price: str
+) -> Iterator[InferenceWarning]:
+    """Groups that differ in their response to price, where the model gives all the same."""
+    if model.graph.working_reasons():
+        # Under weights or clusters the posterior follows the sandwich, which allows for this.
+        return
+    x, column = frame[price].to_numpy(dtype=float), price if price.isidentifier() else f"`{price}`"
+    for grouping in model.groupings:
+        parts = [
+            k for k in (0, 1) if len(model.designs[k].positions(price)) and price not in grouping.varying[k].columns
+        ]
+        if not parts:
+            continue
+        ratios, chances = np.transpose([_slope_spread(model, theta, k, grouping.codes, x) for k in parts])
+        # Fisher's rule adds up the parts' evidence, since slopes that vary in one tend to vary in both.
+        chance = scipy.special.chdtrc(2 * len(parts), -2 * np.log(chances + 1e-300).sum())
+        if ratios.max() > _WIDER and chance < _SLOPES_CHANCE / len(model.groupings):
+            part = parts[ratios.argmax()]
+            logs = [each for each in (f"np.log({column})", f"log({column})") if each in model.designs[part].terms]
+            yield InferenceWarning(
+                f"Groups of {grouping.name!r} differ in their response to {price!r}: their slopes in the {PARTS[part]} "
+                f"have {ratios.max():.1f} times the variance that the model expects. Intervals for that response are "
+                "too narrow in the posterior, with classical errors, and for single groups. Let the slope vary, with "
+                f"(1 + {logs[0] if logs else column} | {grouping.name})."
+            )
+
+
 def review(model: GroupEffects, fit: Fit, frame: pd.DataFrame, price: str | None) -> list[BayesDemandWarning]:
     if not fit.converged:
         return []
     found = [*_inexact(model, fit), *_at_the_edge(model, fit.theta)]
-    found += _shared_prices(model, fit.theta, frame, price) if price else []
+    if price:
+        found += [*_shared_prices(model, fit.theta, frame, price), *_varying_slopes(model, fit.theta, frame, price)]
     if len(few := min(model.groupings, key=len)) < FEW_GROUPS:
         found.append(
             DeltaMethodWarning(
