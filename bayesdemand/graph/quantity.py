@@ -44,6 +44,8 @@ class Quantity:
         nothing. A mapping gives one for each label of the last level.
     margins
         For an event: vectors like `expression` that are all positive where it holds, if they are known.
+    bounds
+        For each entry, the limits that it cannot pass, if any has some. An upper limit needs a lower one.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class Quantity:
     smooth: bool = True
     unit: str | Mapping[str, str] = field(default="", kw_only=True)
     margins: tuple[TensorVariable, ...] = ()
+    bounds: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
 
     # NumPy scalars on the left must defer to the reflected operators below.
     __array_ufunc__ = None
@@ -79,6 +82,7 @@ class Quantity:
         first = parts[0]
         labels = [pd.Series(0, index=part.index) for part in parts]
         stacked = pd.concat(labels) if keys is None else pd.concat(labels, keys=keys, names=keys.names)
+        bounded = any(part.bounds for part in parts)
         return cls(
             first.graph,
             pt.concatenate([part.on(first.graph) for part in parts]),
@@ -87,6 +91,7 @@ class Quantity:
             cautions=tuple({str(note): note for part in parts for note in part.cautions}.values()),
             if_undefined=" ".join(dict.fromkeys(part.if_undefined for part in parts)).strip(),
             smooth=all(part.smooth for part in parts),
+            bounds=tuple(row for part in parts if bounded for row in part.bounds or [(-np.inf, np.inf)] * len(part)),
         )
 
     def on(self, graph: Graph) -> TensorVariable:
@@ -125,8 +130,11 @@ class Quantity:
                 raise DataError(f"{self.name!r} has no row {label!r}. Its rows: {listing(self.index)}.") from None
             return Quantity.stack([self[each] for each in label], self.name)
         positions = np.atleast_1d(positions)
-        expression, *margins = (each[data(positions)] for each in (self.expression, *self.margins))
-        return replace(self, expression=expression, index=self.index[positions], margins=tuple(margins))
+        return replace(self._rows(positions), margins=tuple(each[data(positions)] for each in self.margins))
+
+    def _rows(self, positions: np.ndarray) -> Quantity:
+        bounds = tuple(self.bounds[k] for k in positions) if self.bounds else ()
+        return replace(self, expression=self.expression[data(positions)], index=self.index[positions], bounds=bounds)
 
     def xs(self, label: Any, level: str | int = -1) -> Quantity:
         """The rows with `label` at one level, by default the last, less that level: ``effects.xs("burden")``."""
@@ -138,7 +146,7 @@ class Quantity:
         rows, last = np.flatnonzero(labels == label), level in (-1, self.index.nlevels - 1, self.index.names[-1])
         unit = self.unit.get(label, "") if last and isinstance(self.unit, Mapping) else self.unit
         index, name = self.index[rows].droplevel(level), f"{self.name}: {label}"
-        return replace(self, expression=self.expression[data(rows)], index=index, name=name, unit=unit)
+        return replace(self._rows(rows), index=index, name=name, unit=unit)
 
     def sum(self) -> Quantity:
         """The sum of the rows."""
@@ -154,7 +162,8 @@ class Quantity:
 
     def _derived(self, expression: TensorVariable, name: str, index: pd.Index | None) -> Quantity:
         labels = pd.Index([name], name="quantity") if index is None else index
-        return replace(self, expression=expression, index=labels, meaning="", unit="", margins=()).rename(name)
+        derived = replace(self, expression=expression, index=labels, meaning="", unit="", margins=(), bounds=())
+        return derived.rename(name)
 
     def _combine(self, other: Any, apply: Callable[..., Any], symbol: str, flip: bool = False) -> Quantity:
         if isinstance(other, Real):

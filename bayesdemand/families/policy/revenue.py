@@ -57,7 +57,7 @@ def tax_revenue(
     if np.ndim(increase):
         labels = crossed(elasticity.index, pd.Index(increases, name="increase"))
     meaning = f"The change in tax revenue, from {consumption:,.6g} units now sold at {price:,.4g}, if demand is linear."
-    revenue = replace(elasticity, expression=change.ravel(), index=labels, meaning=meaning, unit="money")
+    revenue = replace(elasticity, expression=change.ravel(), index=labels, meaning=meaning, unit="money", bounds=())
     return revenue.rename("revenue change (linear)")
 
 

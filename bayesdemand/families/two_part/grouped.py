@@ -114,6 +114,7 @@ class Grouped(PriceResponse):
 
         An intraclass correlation (`icc`) is the grouping's share of the unexplained variance of a part's index: the
         latent one behind buying, and the log amount. With varying slopes it is that of the average row.
+        A fit's intervals are symmetric in the log of an s.d., Fisher's z of a correlation and the logit of an `icc`.
         """
         model = self._with_groups().model
         bought, amount = model.equations

@@ -100,9 +100,13 @@ class Bootstrap(Result):
         return with_tests(table, self.fit.df) if tests else table
 
     def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        return self._table(
+        table = self._table(
             self.replicates(quantity).to_numpy(), self.fit.value(quantity).to_numpy(), quantity.index, level
         )
+        # Percentiles respect any bounds, but their stretching does not.
+        for end in ("conf_low", "conf_high") if quantity.bounds else ():
+            table[end] = np.clip(table[end].to_numpy(), *np.transpose(quantity.bounds))
+        return table
 
     def _table(self, replicates: np.ndarray, value: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
         table, df = draws_table(replicates, index, level).assign(estimate=value), self.fit.df

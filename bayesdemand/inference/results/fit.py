@@ -43,7 +43,14 @@ from bayesdemand.inference.results.bootstrap import Bootstrap, bootstrap
 from bayesdemand.inference.results.criteria import free_parameters
 from bayesdemand.inference.results.doubts import doubts, may_doubt
 from bayesdemand.inference.results.means import compare_means, describe_means, mean_warnings
-from bayesdemand.inference.results.result import Result, normal_table, varies, warn_if_undefined, with_tests
+from bayesdemand.inference.results.result import (
+    Result,
+    normal_table,
+    varies,
+    warn_if_undefined,
+    with_tests,
+    within_bounds,
+)
 from bayesdemand.inference.saving import storage
 from bayesdemand.sample_design import SampleDesign
 
@@ -306,12 +313,13 @@ class Fit(Result):
         std_error = self._std_errors(quantity, line)
         for warning in doubts(self, quantity, line, std_error):
             warn(warning)
-        table = normal_table(line.value, std_error, quantity.index, level, self.df)
+        table = within_bounds(normal_table(line.value, std_error, quantity.index, level, self.df), quantity.bounds)
         return with_tests(table, self.df) if tests else table
 
     def _predict(self, quantity: Quantity, level: float) -> pd.DataFrame:
         line = self._linearise(quantity)
-        return normal_table(line.value, self._std_errors(quantity, line), quantity.index, level, self.df)
+        table = normal_table(line.value, self._std_errors(quantity, line), quantity.index, level, self.df)
+        return within_bounds(table, quantity.bounds)
 
     def _share_doubts(self, quantity: Quantity) -> None:
         """Warn as `estimate` would, for a result that rests on the same design."""

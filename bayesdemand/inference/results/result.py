@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.special
 import scipy.stats
 import xarray as xr
 
@@ -50,6 +51,22 @@ def normal_table(
     margin = scipy.stats.t.ppf(0.5 + check_level(level) / 2, df) * std_error
     columns = {"estimate": value, "std_error": std_error, "conf_low": value - margin, "conf_high": value + margin}
     return pd.DataFrame(columns, index=index)
+
+
+def within_bounds(table: pd.DataFrame, bounds: Sequence[tuple[float, float]]) -> pd.DataFrame:
+    """Redo a `normal_table`'s intervals on the log scale of an entry with one bound, and the logit of one with two."""
+    if not bounds:
+        return table
+    (low, high), value = np.transpose(bounds), table["estimate"].to_numpy()
+    with np.errstate(all="ignore"):
+        # Rounding can put an estimate on its bound, where neither scale exists.
+        above, below = np.maximum(value - low, 1e-300), np.maximum(high - value, 1e-300)
+        for end in ("conf_low", "conf_high"):
+            step = (table[end].to_numpy() - value) * (1 / above + 1 / below)
+            between = low + (high - low) * scipy.special.expit(np.log(above / below) + step)
+            moved = np.where(np.isfinite(high), between, low + above * np.exp(step))
+            table = table.assign(**{end: np.where(np.isfinite(low), moved, table[end])})
+    return table
 
 
 def with_tests(table: pd.DataFrame, df: float, draws: np.ndarray | None = None) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """The marginal likelihood, against brute force and against lme4 and glmmTMB."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -253,3 +255,26 @@ def test_a_common_slope_is_not_doubted_even_if_the_noise_grows_with_the_price():
     for each in (frame, frame.assign(quantity=frame.quantity * np.exp(noise))):
         fit = bd.TwoPart("quantity ~ price + income + (1 | segment)", each, price="price").fit("classical")
         assert not fit.warnings
+
+
+def test_intervals_for_the_variation_stay_within_its_bounds():
+    frame = bd.TwoPart.simulate_panel(25, 6, household_sd=(0.6, 0.3), seed=1)
+    model = bd.TwoPart(FORMULA, frame, price="price")
+    with warnings.catch_warnings(action="ignore", category=bd.InferenceWarning):
+        fit, variation = model.fit("classical"), model.group_variation()
+        resampled = fit.bootstrap(20, seed=1, progress=False).estimate(variation)
+    # Arithmetic forgets the bounds.
+    table, symmetric = fit.estimate(variation), fit.estimate(variation + 0)
+    low, high = [0, 0, -1, 0, 0], [np.inf, np.inf, 1, 1, 1]
+    assert (symmetric.conf_low < low).any() or (symmetric.conf_high > high).any()
+    for each in (table, resampled):
+        assert (each.conf_low >= low).all() and (each.conf_high <= high).all()
+    sd, corr, icc = (variation["household", term] for term in variation.index.get_level_values(1)[1:4])
+    for row, scale, back in [
+        (sd, sd.log(), np.exp),
+        (corr, ((1 + corr) / (1 - corr)).log() / 2, np.tanh),
+        (icc, (icc / (1 - icc)).log(), scipy.special.expit),
+    ]:
+        np.testing.assert_allclose(fit.estimate(row).iloc[:, 2:], back(fit.estimate(scale).iloc[:, 2:]))
+    np.testing.assert_allclose(fit.estimate(model.auxiliary())[1:], table[:3])
+    np.testing.assert_allclose(fit.estimate(variation.xs("household", 0)), table)

@@ -19,6 +19,7 @@ from bayesdemand.graph import Graph, Quantity, data
 _INTERCEPT_SD, _SLOPE_SD = 0.6, 0.15
 _LOG_SD_PRIOR = 1.0
 _LKJ_SHAPE = 2.0
+_BOUNDS = {"sd": (0.0, np.inf), "corr": (-1.0, 1.0), "icc": (0.0, 1.0)}
 
 
 class Spread:
@@ -61,7 +62,8 @@ class Spread:
 
     def labelled(self, values: TensorVariable, terms: Sequence[str]) -> Quantity:
         labels = pd.MultiIndex.from_product([[self.grouping.name], terms], names=["equation", "term"])
-        return Quantity(self.graph, values, labels, "group variation")
+        bounds = tuple(_BOUNDS[term.split()[0]] for term in terms)
+        return Quantity(self.graph, values, labels, "group variation", bounds=bounds)
 
     def described(self) -> Quantity:
         """The s.d.s and correlations of the effects on the user's columns."""
