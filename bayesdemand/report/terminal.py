@@ -8,14 +8,24 @@ from dataclasses import replace
 from rich.console import Console
 from rich.text import Text
 
-from bayesdemand.report.findings import Finding
+from bayesdemand.report.findings import Finding, Incidence
 from bayesdemand.report.page import Report
 
 _MOST_LINES, _WIDTH = 17, 80
+_FEW_GROUPS = 5
+
+
+def _who_pays(chart: Incidence, room: int) -> list[Finding]:
+    """Every group, if they are few and there is `room`; otherwise those with the highest and the lowest figure."""
+    title, bars = f"{chart.measure} by {chart.groups}", chart.bars
+    ranked = sorted((bar for bar in bars if bar.finding.estimate != "undefined"), key=lambda bar: bar.end) or bars
+    if len(bars) > max(2, min(_FEW_GROUPS, room - 1)):
+        title, bars = f"{title}: the highest and the lowest of {len(bars)} groups", [ranked[-1], ranked[0]]
+    return [Finding(title, "", "", ""), *(replace(bar.finding, label=f"  {bar.finding.label}") for bar in bars)]
 
 
 def _blocks(report: Report) -> list[list[Finding]]:
-    """Each section's rows under its name, and the two ends of the first chart of who pays, which come second."""
+    """Each section's rows under its name, and the first chart of who pays, which comes second."""
     blocks = []
     for section in (each for each in report.sections if each.main):
         if not section.main[0].label:
@@ -26,8 +36,7 @@ def _blocks(report: Report) -> list[list[Finding]]:
         rows = [replace(row, label=f"  {row.label}", unit=row.unit * (not shared)) for row in section.main]
         blocks.append([Finding(section.name + f" (money is {shared})" * bool(shared), "", "", ""), *rows])
     if chart := next((section.incidence for section in report.sections if section.incidence), None):
-        ends = [replace(bar.finding, label=f"  {bar.finding.label}") for bar in (chart.bars[0], chart.bars[-1])]
-        blocks.insert(1, [Finding(f"{chart.measure} by {chart.groups}", "", "", ""), *ends])
+        blocks.insert(1, _who_pays(chart, _MOST_LINES - sum(map(len, blocks))))
     return blocks
 
 

@@ -8,6 +8,8 @@ from typer.testing import CliRunner
 
 import bayesdemand as bd
 from bayesdemand.cli import app
+from bayesdemand.report.findings import incidence
+from bayesdemand.report.terminal import _who_pays
 from bayesdemand.report.units import Units
 
 STUDY = """
@@ -79,3 +81,15 @@ def test_figures_in_a_currency():
     assert Units("MXN").figure(-12345.6, "money") == "\u2212MXN\u00a012,300"
     assert Units("$").figure(1.234e-5, "money per row") == "$0.0000123"
     assert Units(unit="kg", per="week").name("units per row") == "kg per week"
+
+
+@pytest.mark.parametrize(
+    ("burdens", "room", "shown"),
+    [([2, 9, 1, 3], 10, "abcd"), ([2, 9, 1, 3], 4, "bc"), ([2, 9, float("nan"), 1, 3, 4], 10, "bd")],
+)
+def test_the_terminal_shows_few_groups_whole_and_otherwise_the_extremes(burdens, room, shown):
+    index = pd.MultiIndex.from_product([list("abcdef")[: len(burdens)], ["burden"]], names=["region", "measure"])
+    table = pd.DataFrame(dict.fromkeys(["estimate", "conf_low", "conf_high"], burdens), index=index)
+    title, *rows = _who_pays(incidence(table, ["proportion"] * len(table), Units()), room)
+    assert "".join(row.label.strip() for row in rows) == shown
+    assert ("the highest and the lowest" in title.label) == (len(shown) == 2)
