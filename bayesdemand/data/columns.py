@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from bayesdemand.constants import rebuilding
 from bayesdemand.errors import DataError, DataWarning, listing, suggestion
 
 _NUMBER_LIKE = re.compile(r"\s*[-+\u2212(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%€$£)]?\s*")
@@ -101,6 +102,20 @@ def require(frame: pd.DataFrame, column: str, ok: np.ndarray, problem: str, reme
     """Raise "Column 'x' <problem> in <rows>. <remedy>" unless `ok` holds in every row."""
     if not np.all(ok):
         raise DataError(f"Column {column!r} {problem} in {rows_text(frame, ~ok)}. {remedy}")
+
+
+def blank(values: pd.Series) -> np.ndarray:
+    """The rows whose label is empty or all spaces. A saved result keeps the groups that it was fitted with."""
+    if values.dtype.kind in "biufmM" or rebuilding():
+        return np.zeros(len(values), dtype=bool)
+    codes, labels = pd.factorize(values)
+    return np.array([isinstance(label, str) and not label.strip() for label in labels] + [False])[codes]
+
+
+def require_labels(frame: pd.DataFrame, column: str, remedy: str, of: str = "") -> None:
+    """Raise `DataError` unless every row has a label in `column`."""
+    require(frame, column, frame[column].notna().to_numpy(), f"{of} is missing".strip(), remedy)
+    require(frame, column, ~blank(frame[column]), f"{of} is blank".strip(), remedy)
 
 
 def lookalike_labels(values: pd.Series) -> list[DataWarning]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
@@ -9,8 +10,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from bayesdemand.constants import learned
-from bayesdemand.data.columns import finite_numbers, require, require_columns
+from bayesdemand.constants import learned, refuse_if_new
+from bayesdemand.data.columns import finite_numbers, require, require_columns, require_labels
 from bayesdemand.data.design import outcome_values
 from bayesdemand.data.formula import Formula
 from bayesdemand.errors import DataError, DataWarning, check_number, check_option, listing
@@ -19,6 +20,8 @@ from bayesdemand.sample_design import Replicates, SampleDesign, Units
 Method = Literal["jk1", "jkn", "brr", "fay", "bootstrap", "sdr"]
 # What a row may add to a variance by its replicates, where one is right. Finite populations and calibration move it.
 _LEAST_OWN, _MOST_OWN = 0.6, 2.0
+# A bare column after Python's, R's or Stata's "not". The first three choices skip what is quoted.
+_NEGATED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?:[~!]|\bnot\b)\s*(`[^`]+`|[^\W\d]\w*\b(?![.(]))""")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +104,14 @@ class Survey:
         if self.subpopulation is None:
             return None
         text = f"`{self.subpopulation}`" if self.subpopulation in names else self.subpopulation
+        # Columns are read as numbers, which have no opposite.
+        if column := next(filter(None, _NEGATED.findall(text)), None):
+            refuse_if_new(
+                DataError(
+                    f"subpopulation={text!r} negates a column. For the rows where it is 0 or false, write "
+                    f"'{column} == 0'. To negate a comparison, put it in brackets: '~(age > 30)'."
+                )
+            )
         return Formula(f"I({text}) ~ 1")
 
     def columns(self, names: Any = ()) -> list[str]:
@@ -154,8 +165,7 @@ class Survey:
 
     def _units(self, data: pd.DataFrame, kept: np.ndarray) -> Units:
         for name in filter(None, (self.strata, self.psu)):
-            present = data[name].notna().to_numpy()
-            require(data, name, present, "is missing", "Every row needs its place in the design: fill or drop those.")
+            require_labels(data, name, "Every row needs its place in the design: fill or drop those.")
         stratum = pd.Series(np.zeros(len(data)) if self.strata is None else data[self.strata].array)
         psu = pd.Series(np.arange(len(data)) if self.psu is None else data[self.psu].array)
         row_strata, labels = pd.factorize(stratum[kept])

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdemand.data.columns import (
+    blank,
     finite_numbers,
     holds_numbers,
     lookalike_labels,
     require,
     require_columns,
+    require_labels,
     rows_text,
 )
 from bayesdemand.data.survey import Survey
@@ -45,16 +47,16 @@ def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
 def _lost_zeros(data: pd.DataFrame, needed: list[str], purchases: Iterable[str]) -> str:
     gaps = data[needed].isna()
     gaps = gaps.loc[:, gaps.any()]
-    blank: dict[str, str] = {}
+    gappy: dict[str, str] = {}
     for good in (name for name in purchases if gaps.size and holds_numbers(data[name])):
         amounts = data[good].to_numpy(dtype=float, na_value=np.nan)
         if min(np.sum(amounts == 0), np.sum(amounts > 0)) >= _FEWEST_ZEROS:
             excess = gaps[amounts == 0].mean() - gaps[amounts > 0].mean()
-            blank |= {good: str(excess.idxmax())} if excess.max() > _MOST_EXCESS else {}
-    if not blank:
+            gappy |= {good: str(excess.idxmax())} if excess.max() > _MOST_EXCESS else {}
+    if not gappy:
         return ""
     return (
-        f"Column {listing(dict.fromkeys(blank.values()))} is missing mostly where {listing(blank)} is not bought. "
+        f"Column {listing(dict.fromkeys(gappy.values()))} is missing mostly where {listing(gappy)} is not bought. "
         "Dropping those rows drops the non-buyers, which biases every estimate. Give them the values that they faced. "
         "Failing that, give every household, buyers too, its market's median price: filling only the gaps flattens the "
         "response to price. In a demand system, bd.UnitValueAIDS needs no price for non-buyers."
@@ -70,6 +72,8 @@ class Table:
         Columns in which a missing value drops the row.
     optional
         Columns that the model uses and that may hold missing values.
+    labels
+        Those of `columns` that name groups. In them, as in the clusters', blank text is a missing value.
     purchases
         Columns that are zero for those who buy nothing, whose rows should not be the ones dropped.
 
@@ -97,6 +101,7 @@ class Table:
         columns: Iterable[str],
         *,
         optional: Iterable[str] = (),
+        labels: Iterable[str] = (),
         purchases: Iterable[str] = (),
         weights: str | None = None,
         cluster: Cluster = None,
@@ -120,9 +125,11 @@ class Table:
         self.cautions: list[BayesDemandWarning] = []
         self.rows_given = len(data)
         members = np.ones(len(data), dtype=bool) if survey is None else survey.members(data)
+        blanks = {name: rows for name in [*labels, *clusters] if (rows := blank(data[name])).any()}
+        data = data.assign(**{name: data[name].mask(rows) for name, rows in blanks.items()}) if blanks else data
         eligible = data if members.all() else data[members]
         self.lost_zeros = _lost_zeros(eligible, needed, purchases)
-        self.frame = self._complete(eligible, needed, missing)
+        self.frame = self._complete(eligible, needed, missing, list(blanks))
         self.cautions += [DataWarning(self.lost_zeros)] if self.lost_zeros else []
         self.cautions += [caution for name in needed for caution in lookalike_labels(self.frame[name])]
         self.weights = None if weights is None else self._weights(weights)
@@ -135,7 +142,7 @@ class Table:
         self.grouped_by: list[str] = []
         self.identifiers: set[str] = set()
 
-    def _complete(self, data: pd.DataFrame, needed: list[str], missing: str) -> pd.DataFrame:
+    def _complete(self, data: pd.DataFrame, needed: list[str], missing: str, blanks: list[str]) -> pd.DataFrame:
         if len(data) == 0:
             raise DataError("The data has no rows. Check the file, or the filter that made it.")
         gaps = data[needed].isna()
@@ -143,6 +150,7 @@ class Table:
         if not incomplete.any():
             return private_copy(data)
         counts = ", ".join(f"{column!r}: {count:,}" for column, count in gaps.sum().items() if count)
+        counts += f" (blank labels in {listing(blanks)} count as missing)" if blanks else ""
         if missing == "raise":
             raise DataError(
                 f"Values are missing in {rows_text(data, incomplete)}; by column, {counts}. "
@@ -197,8 +205,9 @@ class Table:
             raise DataError("by= is empty. Name a column, or leave it out.")
         require_columns(self.frame, names)
         for name in names:
-            present = self.frame[name].notna().to_numpy()
-            require(self.frame, name, present, "is missing", "Give those rows a group of their own to group by it.")
+            # The model's own groups are complete, though a saved result's may include a blank one.
+            if name not in self.identifiers:
+                require_labels(self.frame, name, "Give those rows a group of their own to group by it.")
             for caution in lookalike_labels(self.frame[name]) if name not in self.columns else ():
                 warn(caution)
         self.grouped_by += names

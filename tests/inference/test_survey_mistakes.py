@@ -66,3 +66,13 @@ def test_deaton_refuses_a_second_kind_of_cluster_that_cuts_through_markets():
     columns = {"spending": "good1", "quantities": "good1_quantity", "expenditure": "budget", "market": "village"}
     with pytest.raises(bd.DataError, match="cut through the markets"):
         bd.DeatonDemand(frame, **columns, cluster=["village", "month"])
+
+
+@pytest.mark.parametrize("dtype", [bool, int])
+def test_a_negated_column_is_refused_with_what_to_write(dtype):
+    frame = ROWS.assign(flag=(ROWS.income > 0).astype(dtype), note="not known")
+    for text in ("~flag", "!flag", "not flag", "(price > 1) & ~flag"):
+        with pytest.raises(bd.DataError, match="subpopulation=.* negates a column.*write 'flag == 0'"):
+            fit(frame, subpopulation=text)
+    for text in ("flag == 0", "~(income > 0)", "(flag != 1) & (note == 'not known')"):
+        assert fit(frame, subpopulation=text).nobs == (ROWS.income <= 0).sum()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemand.data.characteristics import Characteristics
+from bayesdemand.data.columns import blank
 from bayesdemand.errors import DataError, listing
 
 EVERYWHERE = "whole sample"
@@ -21,7 +22,7 @@ def area_codes(roster: pd.DataFrame, areas: Sequence[str]) -> dict[str, np.ndarr
     codes = {}
     for k, name in enumerate(areas):
         groups = roster.groupby(list(areas[k:]), observed=True, dropna=False, sort=False).ngroup().to_numpy()
-        codes[name] = np.where(roster[name].isna(), -1, groups)
+        codes[name] = np.where(roster[name].isna() | blank(roster[name]), -1, groups)
     return {**codes, EVERYWHERE: np.zeros(len(roster), dtype=int)}
 
 

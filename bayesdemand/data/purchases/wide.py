@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemand.data.characteristics import Characteristics
-from bayesdemand.data.columns import lookalike_labels, names, require, require_columns, rows_text
+from bayesdemand.data.columns import lookalike_labels, names, require, require_columns, require_labels, rows_text
 from bayesdemand.data.purchases.lines import Goods, Lines, UnitSizes
 from bayesdemand.data.purchases.prices import EVERYWHERE, area_codes, at_common_quality, market_prices
 from bayesdemand.errors import DataError, DataWarning, check_count, check_option, listing, warn
@@ -22,7 +22,7 @@ REPORT = "purchases"
 def _keys(frame: pd.DataFrame, columns: list[str], which: str) -> pd.Index:
     require_columns(frame, columns)
     for name in columns:
-        require(frame, name, frame[name].notna().to_numpy(), f"of the {which} is missing", "Fill in or drop those.")
+        require_labels(frame, name, "Fill in or drop those.", f"of the {which}")
     return pd.MultiIndex.from_frame(frame[columns]) if len(columns) > 1 else pd.Index(frame[columns[0]])
 
 

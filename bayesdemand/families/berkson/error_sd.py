@@ -70,7 +70,8 @@ def estimate_error_sd(
         By region: `error_sd`, corrected for degrees of freedom, and the numbers of `rows` and `markets`.
     """
     named = Price.named(price, log_price)
-    table = Table(data, [named.column, *(name for name in (market, day, region) if name is not None)], missing=missing)
+    places = [name for name in (market, day, region) if name is not None]
+    table = Table(data, [named.column, *places], labels=places, missing=missing)
     for caution in table.cautions:
         warn(caution)
     values, together = table.numbers(named.column), np.zeros(len(table), dtype=int)

@@ -72,6 +72,7 @@ class AggregateLogLog(Model):
         table = Table(
             data,
             [*parsed.columns, price, group],
+            labels=[group],
             purchases=parsed.outcome_usage.columns,
             weights=weights,
             cluster=cluster,

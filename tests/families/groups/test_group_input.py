@@ -127,3 +127,34 @@ def test_crossed_groups_have_only_the_errors_of_the_model():
     ):
         with pytest.raises(bd.DataError, match="Crossed groups leave no independent units"):
             attempt()
+
+
+def named(first_two):
+    return FRAME.assign(shop=[first_two[k] if k < 2 else f"s{k}" for k in FRAME.household])
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize(
+    "options", [{"formula": "quantity ~ price + (1 | shop)"}, {"formula": "quantity ~ price", "cluster": "shop"}]
+)
+def test_a_blank_label_is_a_missing_one(dtype, options):
+    frame = named(["", " \t"]).astype({"shop": dtype})
+    with pytest.warns(bd.DroppedRowsWarning, match="Dropped 12 of 180 .*blank labels in 'shop'"):
+        model = bd.TwoPart(data=frame, **options)
+    assert model.data.index.equals(frame.index[12:]) and model.table.clusters.max() == 27 and frame.shop[0] == ""
+    with pytest.raises(bd.DataError, match="blank labels in 'shop'"):
+        bd.TwoPart(data=frame, missing="raise", **options)
+    assert len(bd.TwoPart(data=named(["a", "b"]), **options).data) == 180
+
+
+def test_a_blank_label_is_refused_where_a_missing_one_is():
+    frame = named(["", "a"])
+    with pytest.raises(bd.DataError, match="'shop' is blank in 6 rows"):
+        bd.TwoPart("quantity ~ price", frame, price="price").elasticity(by="shop")
+    with pytest.raises(bd.DataError, match="'shop' is blank in 6 rows"):
+        bd.TwoPart("quantity ~ price", frame, survey=bd.Survey(psu="shop"))
+
+
+def test_a_saved_model_keeps_a_blank_group():
+    model = bd.TwoPart("quantity ~ price + (1 | shop)", named(["a", "b"]), price="price")
+    assert len(model._rebuilt(named(["", "b"])).elasticity(by="shop")) == 30
