@@ -13,7 +13,7 @@ from bayesdemand.families.residual_inclusion.identification import Instruments
 from bayesdemand.families.residual_inclusion.stages import FirstStage
 from bayesdemand.graph import Rows
 from bayesdemand.inference.fitting.equations import Equations
-from bayesdemand.inference.results.fit import WaldTest
+from bayesdemand.inference.results.wald import WaldTest
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0

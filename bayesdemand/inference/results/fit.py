@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
-import scipy.special
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -51,6 +49,7 @@ from bayesdemand.inference.results.result import (
     with_tests,
     within_bounds,
 )
+from bayesdemand.inference.results.wald import WaldTest
 from bayesdemand.inference.saving import storage
 from bayesdemand.sample_design import SampleDesign
 
@@ -59,36 +58,6 @@ _FEW_CLUSTERS = 20
 _SHORT = 200
 # A posterior or a bootstrap shares the fit's doubts about a quantity of up to this many entries times rows.
 _MOST_CHECKED = 1_000_000
-
-
-@dataclass(frozen=True)
-class WaldTest:
-    """A Wald statistic, whose `df` is the rank of the restrictions' covariance.
-
-    It is chi-squared where `df_denominator` is infinite. Otherwise the p-value is that of an F on both.
-    """
-
-    statistic: float
-    df: int
-    p_value: float
-    df_denominator: float = np.inf
-
-    @classmethod
-    def of(cls, statistic: float, df: int, available: float, survey: bool = False) -> WaldTest:
-        """The test when the covariance has `available` degrees of freedom."""
-        if available == np.inf:
-            return cls(statistic, df, float(scipy.special.chdtrc(df, statistic)))
-        left = available - df + 1
-        if left < 1:
-            return cls(statistic, df, np.nan, left)
-
-        def hotelling(value: float) -> float:
-            return float(scipy.special.fdtrc(df, left, value * left / (available * df)))
-
-        # Stata's F(df, G - 1) ignores the degrees of freedom that restrictions use up. It stands where they are few.
-        if survey or hotelling(df * scipy.special.fdtri(df, available, 0.95)) > 0.08:
-            return cls(statistic, df, hotelling(statistic), left)
-        return cls(statistic, df, float(scipy.special.fdtrc(df, available, statistic / df)), available)
 
 
 @per_graph

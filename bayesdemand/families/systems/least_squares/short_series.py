@@ -12,7 +12,8 @@ import scipy.special
 
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.shares import ShareFunction
-from bayesdemand.inference.results.fit import Fit, WaldTest
+from bayesdemand.inference.results.fit import Fit
+from bayesdemand.inference.results.wald import WaldTest
 
 _REPLICATES = 999
 
