@@ -476,8 +476,12 @@ class DemandSystem(Model):
         }
         return tested | ({"irrelevant instruments": self._first_stage.relevance()} if self._first_stage else {})
 
+    def _test(self, fit: Fit, name: str, quantity: Quantity) -> dict[str, Any]:
+        """The row of one of the `hypotheses`."""
+        return asdict(fit.wald(quantity))
+
     def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
-        rows = {name: asdict(fit.wald(quantity)) for name, quantity in self.hypotheses().items()}
+        rows = {name: self._test(fit, name, quantity) for name, quantity in self.hypotheses().items()}
         return {"Wald tests": pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")} if rows else {}
 
     def _review(self, fit: Fit) -> list[BayesDemandWarning]:

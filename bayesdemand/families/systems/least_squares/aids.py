@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -185,18 +185,13 @@ class AIDS(DemandSystem):
             {} if method == "ifgnls" else {"Method": f"{method.upper()}, without {self.goods[-1]}"}
         ) | super().describe()
 
-    def _tests(self, fit: Fit) -> dict[str, pd.DataFrame]:
-        rows, found = self.graph.rows, {}
+    def _test(self, fit: Fit, name: str, quantity: Quantity) -> dict[str, Any]:
+        rows = self.graph.rows
         independent = rows.clusters is None and not rows.design.survey and self._first_stage is None
-        for name, quantity in self.hypotheses().items():
-            if independent and (fit.df < np.inf or rows.size < _ROWS_PER_RESTRICTION * len(quantity)):
-                test, method = LinearSystem(self.share_function, self._households, fit).test(name)
-                found[name] = asdict(test) | {"method": method}
-            else:
-                found[name] = asdict(fit.wald(quantity)) | {"method": "Wald"}
-        if not found:
-            return {}
-        return {"Wald tests": pd.DataFrame.from_dict(found, orient="index").rename_axis("hypothesis")}
+        if independent and (fit.df < np.inf or rows.size < _ROWS_PER_RESTRICTION * len(quantity)):
+            test, method = LinearSystem(self.share_function, self._households, fit).test(name)
+            return asdict(test) | {"method": method}
+        return super()._test(fit, name, quantity) | {"method": "Wald"}
 
     def _review(self, fit: Fit) -> list[BayesDemandWarning]:
         found = [*super()._review(fit), *self._errors.review(fit)]
