@@ -18,7 +18,7 @@ from bayesdemand.data.table import Cluster, Table
 from bayesdemand.errors import BayesDemandWarning, DataError, InferenceWarning, check_option, listing
 from bayesdemand.families.base import Priors
 from bayesdemand.families.price.column import Price
-from bayesdemand.families.price.response import PriceResponse
+from bayesdemand.families.price.taxes import TaxResponse
 from bayesdemand.families.regression.demand import Demand, Points
 from bayesdemand.families.regression.equation import coefficients_of, dispersions_of
 from bayesdemand.families.residual_inclusion import covariances, simulation
@@ -52,7 +52,7 @@ def _first_stages(formulas: str | Sequence[str], families: str | Sequence[str]) 
     return [Formula(text) for text in texts], names
 
 
-class ResidualInclusion(PriceResponse):
+class ResidualInclusion(TaxResponse):
     r"""A regression with endogenous regressors, by two-stage residual inclusion (Terza).
 
     .. math:: x = r(w'a) + u, \qquad E[y \mid x, w] = \mu(b_x x + b_c'c + b_u u)

@@ -13,7 +13,7 @@ from bayesdemand.data.group_terms import GroupedFormula
 from bayesdemand.data.table import Table
 from bayesdemand.errors import DataError, check_count, check_option
 from bayesdemand.families.arguments import By
-from bayesdemand.families.price.response import PriceResponse
+from bayesdemand.families.price.taxes import TaxResponse
 from bayesdemand.families.regression.groups import checks
 from bayesdemand.families.regression.groups.demand import GroupDemand
 from bayesdemand.families.regression.groups.structure import PARTS, Grouping, Mean, add_group_means, groupings_of
@@ -27,7 +27,7 @@ from bayesdemand.inference.results.fit import Fit
 _FEW_FOR_NUTS, _CAREFUL = 50, 0.97
 
 
-class Grouped(PriceResponse):
+class Grouped(TaxResponse):
     """The part of `TwoPart` that concerns group terms and group means."""
 
     _groupings: list[Grouping]
