@@ -120,6 +120,11 @@ class GroupedFormula:
             text = f"{text[: found.start()]}`{self.means[-1].label}`{rest[close + 1 :]}"
         return text
 
+    @property
+    def labels(self) -> list[str]:
+        """The columns that name groups."""
+        return [name for by in [term.by for term in self.terms] + [mean.by for mean in self.means] for name in by]
+
     def _without_terms(self, text: str) -> str:
         *left, right = _split(text, "~")
         kept: list[str] = []

@@ -125,7 +125,7 @@ class TwoPart(Grouped):
         table = Table(
             data,
             columns,
-            labels=[name for each in formulas for term in (*each.terms, *each.means) for name in term.by],
+            labels=[name for each in formulas for name in each.labels],
             purchases=second.outcome_usage.columns,
             weights=weights,
             cluster=cluster,
