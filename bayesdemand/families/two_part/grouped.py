@@ -13,7 +13,7 @@ from bayesdemand.data.group_terms import GroupedFormula
 from bayesdemand.data.table import Table
 from bayesdemand.errors import DataError, check_count, check_option
 from bayesdemand.families.arguments import By
-from bayesdemand.families.price.response import PriceResponse
+from bayesdemand.families.price.taxes import TaxResponse
 from bayesdemand.families.regression.groups import checks
 from bayesdemand.families.regression.groups.demand import GroupDemand
 from bayesdemand.families.regression.groups.structure import PARTS, Grouping, Mean, add_group_means, groupings_of
@@ -27,7 +27,7 @@ from bayesdemand.inference.results.fit import Fit
 _FEW_FOR_NUTS, _CAREFUL = 50, 0.97
 
 
-class Grouped(PriceResponse):
+class Grouped(TaxResponse):
     """The part of `TwoPart` that concerns group terms and group means."""
 
     _groupings: list[Grouping]
@@ -114,6 +114,7 @@ class Grouped(PriceResponse):
 
         An intraclass correlation (`icc`) is the grouping's share of the unexplained variance of a part's index: the
         latent one behind buying, and the log amount. With varying slopes it is that of the average row.
+        A fit's intervals are symmetric in the log of an s.d., Fisher's z of a correlation and the logit of an `icc`.
         """
         model = self._with_groups().model
         bought, amount = model.equations
