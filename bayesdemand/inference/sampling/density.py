@@ -66,7 +66,7 @@ def integrated_density(graph: Graph, rough: bool, *, estimates: np.ndarray) -> L
     totals, tilt, every = list(graph.named_penalties.values()), np.zeros(graph.size), np.ones(graph.size, dtype=bool)
     for part in graph.likelihoods:
         if part.rough is None or not rough:
-            totals.append(graph.summed(part) if part.total is None else part.total)
+            totals.append(graph.summed(part) if part.total is None or graph.latents else part.total)
             continue
         totals.append(graph.summed(replace(part, terms=part.rough)))
         for sign, terms in ((1, part.terms), (-1, part.rough)):

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -34,7 +35,7 @@ _LONGEST_STAY, _LARGEST_SHARE = 20, 0.005
 _DIVERGENT = 1000.0
 
 
-def _statistics(rows: Sequence[tuple[float, ...]]) -> xr.Dataset:
+def _statistics(rows: Sequence[tuple[Any, ...]]) -> xr.Dataset:
     """NUTS's statistics, from each draw's log density, energy, error in the energy, steps and chance of acceptance."""
     lp, energy, error, steps, chance = np.array(rows).T[:, None, :]
     values = {
@@ -75,7 +76,7 @@ class Metropolis:
         whitened = integrated(graph, target, rough=True)
         normals = np.random.default_rng([seed, 4]).standard_normal((_PILOT, graph.size))
         with one_blas_thread(), ThreadPoolExecutor(cores()) as threads:
-            logs = []
+            logs: list[float] = []
             for part in np.split(normals, [_FIRST_LOOK]):
                 logs += threads.map(lambda point: whitened(point)[0] + 0.5 * point @ point, part)
                 if not (np.isfinite(logs).all() and np.std(logs) < _HOPELESS):
@@ -87,7 +88,7 @@ class Metropolis:
                     return None
         # Skewness puts the mean beside the mode, which shows as a slope in the log ratios. A ridge regression finds
         # it, and its leave-one-out residuals are the log ratios that proposals about the mean would have.
-        normals, ratios = normals - normals.mean(axis=0), logs - np.mean(logs)
+        normals, ratios = normals - normals.mean(axis=0), np.array(logs) - np.mean(logs)
         inverse = np.linalg.inv(normals @ normals.T + graph.size * np.eye(_PILOT))
         centre, left = normals.T @ inverse @ ratios, inverse @ ratios / np.diag(inverse)
         if left.std() > ratios.std():
@@ -139,7 +140,7 @@ def split_hmc(job: Job, seed: int, each_draw: Callable[[], None]) -> Draws:
             new, slope = whitened(centre + scale * position)
         momentum += angle / 2 * (scale * slope + position)
         error = np.nan_to_num(0.5 * momentum @ momentum - new - energy, nan=np.inf)
-        chance = np.exp(-max(error, 0.0))
+        chance = np.exp(-np.maximum(error, 0.0))
         if rng.random() < chance:
             point, lp, gradient = centre + scale * position, new, slope
         if done >= 0:

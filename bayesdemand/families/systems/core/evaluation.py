@@ -151,7 +151,7 @@ class Slopes:
         by_price, by_expenditure = pytensor.grad(own.sum(), [points.log_prices, points.log_expenditure])
         for unit in np.eye(goods):
             parts = own[:, None], by_expenditure[:, None], by_price[:, None], good[None]
-            yield cls(*substitute(parts, {good: data(unit)}), shares)
+            yield replace(cls(*substitute(parts, {good: data(unit)})), all_shares=shares)
 
     def uncompensated(self) -> TensorVariable:
         """Each share times its Marshallian elasticities."""
