@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import pytensor
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorType, TensorVariable
 
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.structure import nodes_between, substitute
@@ -72,3 +73,23 @@ def log_density(distribution: TensorVariable, value: TensorVariable, given: Sequ
     while checks := [node for node in nodes_between(given, [terms]) if isinstance(node.op, CheckAndRaise)]:
         terms = substitute([terms], {checks[-1].outputs[0]: checks[-1].inputs[0]})[0]
     return terms
+
+
+@functools.cache
+def _blank_density(
+    distribution: Callable[..., TensorVariable], *types: TensorType
+) -> tuple[list[TensorVariable], TensorVariable]:
+    value, *given = blanks = [each() for each in types]
+    return blanks, log_density(distribution(*given), value, given)
+
+
+def density_of(
+    distribution: Callable[..., TensorVariable], value: TensorVariable, *given: TensorVariable
+) -> TensorVariable:
+    """The `log_density` of ``distribution(*given)``, for a function that holds no data.
+
+    PyMC takes a quarter of the time of a small fit to derive one, so each is derived once and kept.
+    """
+    inputs = [value, *given]
+    blanks, terms = _blank_density(distribution, *(each.type for each in inputs))
+    return substitute([terms], dict(zip(blanks, inputs, strict=True)))[0]

@@ -17,7 +17,7 @@ from bayesdemand.families.berkson.form import Form
 from bayesdemand.families.berkson.households import Households, Range
 from bayesdemand.families.berkson.kernels import wall
 from bayesdemand.families.regression.equation import Regression
-from bayesdemand.graph import Constraints, Graph, Likelihood, Quantity, Stage, data, ndtr, normal_logpdf
+from bayesdemand.graph import Constraints, Graph, Likelihood, Quantity, Stage, data, ndtr
 
 _PRICE, _INCOME = 1, 2
 # A wall's width, as a share of the rough standard error of the price elasticity.
@@ -56,11 +56,11 @@ class LogLog(Form):
 
         assert equation.dispersion_block is not None
         constraints = None if region is None else self._slutsky(region)
-        objective = normal_logpdf(self._residual, pt.log(self._total_sd(data(households.error_sd))))
+        objective = self._loglik(equation.eta, self._total_sd(data(households.error_sd)))
         graph.add_stage(
             Stage("demand", [equation.block, equation.dispersion_block], objective, constraints=constraints)
         )
-        integrated = objective if self.scale is None else normal_logpdf(self._residual, pt.log(self._spread))
+        integrated = objective if self.scale is None else self._loglik(equation.eta, self._spread)
         graph.add_likelihood(Likelihood("demand", integrated, given_latents=self._given_latent_prices()))
         equation.observe(name, households.quantity, self._spread)
 
@@ -69,6 +69,10 @@ class LogLog(Form):
         if design is not None:
             columns.append((design.at(frame) * design.scale + design.centre)[:, 1:])
         return np.column_stack(columns)
+
+    def _loglik(self, mean: TensorVariable, sd: TensorVariable) -> TensorVariable:
+        response = self._equation.response
+        return response.density(response.y, mean, sd)
 
     def _total_sd(self, error_sd: TensorVariable) -> TensorVariable:
         return pt.sqrt(pt.sqr(self._equation.dispersion()) + pt.sqr(self._slope * error_sd))
@@ -80,7 +84,7 @@ class LogLog(Form):
             return None
         error = self.error_sd(households.error_sd) * graph.latent("price_error", len(households))
         graph.recorded["latent_log_price"] = (data(households.price) + error, {"row": graph.rows.labels})
-        return normal_logpdf(self._residual - self._slope * error, self._equation.log_dispersion)
+        return self._loglik(self._equation.eta + self._slope * error, self._equation.dispersion())
 
     def _slutsky(self, region: Mapping[str, Range]) -> Constraints:
         """b + share c <= 0 at the smallest and the largest budget share in the region."""

@@ -7,8 +7,9 @@ import pytensor.tensor as pt
 import scipy.special
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.graph import data, log_ndtr, ndtr, normal_logpdf, normal_pdf
+from bayesdemand.graph import data, log_ndtr, ndtr, normal_pdf
 from bayesdemand.graph.compat import pymc as pm
+from bayesdemand.graph.outcome import density_of
 
 _TINY = np.finfo(float).tiny
 
@@ -34,14 +35,14 @@ class Response:
     level, unit, log_dispersion = 0.0, 1.0, 0.0
 
     def __init__(self, y: np.ndarray) -> None:
-        self.y = data(y)
+        self.y = self._observed = data(y)
 
     def mean(self, eta: TensorVariable) -> TensorVariable:
         return pt.exp(eta)
 
     def objective(self, eta: TensorVariable) -> TensorVariable:
         """What the fit maximises for the coefficients."""
-        raise NotImplementedError
+        return self.loglik(eta, None)
 
     def expected(self, eta: TensorVariable, held: TensorVariable) -> TensorVariable | None:
         """The objective if y equalled the mean at `held`; None if the Hessian is the information."""
@@ -52,14 +53,16 @@ class Response:
         return None
 
     def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
-        raise NotImplementedError
+        """The `density` of the data."""
+        dispersion = pt.as_tensor(np.float64(1.0)) if log_dispersion is None else pt.exp(log_dispersion)
+        return self.density(self._observed, eta, dispersion)
 
     def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         raise NotImplementedError
 
     def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
-        """The log-likelihood of any value of the outcome."""
-        return pm.logp(self.distribution(eta, dispersion), value)
+        """The log-likelihood of any value of the outcome: PyMC's own, from a `distribution` that is a static method."""
+        return density_of(self.distribution, value, eta, dispersion)
 
 
 class Binary(Response):
@@ -69,19 +72,13 @@ class Binary(Response):
 
     def __init__(self, y: np.ndarray) -> None:
         super().__init__(y)
-        self.sign, self.level = data(2.0 * y - 1), self.link(float(y.mean()))
+        self.level = self.link(float(y.mean()))
 
     def link(self, probability: float) -> float:
         return float(scipy.special.logit(probability))
 
     def mean(self, eta: TensorVariable) -> TensorVariable:
         return pt.sigmoid(eta)
-
-    def objective(self, eta: TensorVariable) -> TensorVariable:
-        return -pt.softplus(-self.sign * eta)
-
-    def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
-        return self.objective(eta)
 
     def log_slope_at(self, probability: TensorVariable) -> TensorVariable:
         """d log P / d eta for a household whose probability is `probability`."""
@@ -91,6 +88,7 @@ class Binary(Response):
         return pm.Bernoulli.dist(self.mean(eta))
 
     def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+        # PyMC's takes the log of a probability, which rounds to one in the tail.
         return -pt.softplus((1 - 2 * value) * eta)
 
 
@@ -102,9 +100,6 @@ class Probit(Binary):
 
     def mean(self, eta: TensorVariable) -> TensorVariable:
         return ndtr(eta)
-
-    def objective(self, eta: TensorVariable) -> TensorVariable:
-        return log_ndtr(self.sign * eta)
 
     def log_slope_at(self, probability: TensorVariable) -> TensorVariable:
         return normal_pdf(np.sqrt(2.0) * pt.erfinv(2 * probability - 1)) / probability
@@ -142,10 +137,8 @@ class Linear(Response):
     def expected(self, eta: TensorVariable, held: TensorVariable) -> TensorVariable:
         return -0.5 * pt.sqr((self.fitted(held) - self.fitted(eta)) / self.spread)
 
-    def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
-        return normal_logpdf(self.residual(eta), log_dispersion)
-
-    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+    @staticmethod
+    def distribution(eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         return pm.Normal.dist(eta, dispersion)
 
 
@@ -156,14 +149,13 @@ class Lognormal(Linear):
 
     def __init__(self, y: np.ndarray) -> None:
         super().__init__(np.log(y))
+        self._observed = data(y)
 
     def mean(self, eta: TensorVariable) -> TensorVariable:
         return pt.exp(eta)
 
-    def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
-        return super().loglik(eta, log_dispersion) - self.y
-
-    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+    @staticmethod
+    def distribution(eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         return pm.LogNormal.dist(eta, dispersion)
 
 
@@ -179,13 +171,14 @@ class Exponential(Linear):
     def fitted(self, eta: TensorVariable) -> TensorVariable:
         return pt.exp(eta)
 
-    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+    @staticmethod
+    def distribution(eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         # Least squares fixes only the mean and variance. A gamma has those and stays positive.
         shape = pt.clip(pt.sqr(pt.exp(eta) / dispersion), _TINY, 1 / _TINY)
         return pt.maximum(pm.Gamma.dist(shape, 1.0) * pt.exp(eta) / shape, _TINY)
 
     def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
-        return pm.logp(pm.Normal.dist(pt.exp(eta), dispersion), value)
+        return density_of(Linear.distribution, value, self.fitted(eta), dispersion)
 
 
 class Gamma(Response):
@@ -205,10 +198,12 @@ class Gamma(Response):
         return pt.expm1(self.log_y - eta)
 
     def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
+        # PyMC's goes through the rate exp(-eta), whose powers overflow in the second derivative.
         shape = pt.exp(log_dispersion)
         return shape * self.objective(eta) + (shape * log_dispersion - pt.gammaln(shape)) - self.log_y
 
-    def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
+    @staticmethod
+    def distribution(eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         return pm.Gamma.dist(dispersion, dispersion * pt.exp(-eta))
 
 
@@ -220,19 +215,17 @@ class Poisson(Response):
         self.log_factorial, self.level = data(scipy.special.gammaln(y + 1)), float(np.log(y.mean()))
 
     def objective(self, eta: TensorVariable) -> TensorVariable:
+        # The `density`, with the factorials as data so that the sampler need not compute them at each step.
         return self.y * eta - pt.exp(eta) - self.log_factorial
 
     def expected(self, eta: TensorVariable, held: TensorVariable) -> TensorVariable:
         return pt.exp(held) * eta - pt.exp(eta)
 
-    def loglik(self, eta: TensorVariable, log_dispersion: TensorVariable | None) -> TensorVariable:
-        return self.objective(eta)
-
     def distribution(self, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
         return pm.Poisson.dist(pt.minimum(pt.exp(eta), 1e18))
 
     def density(self, value: TensorVariable, eta: TensorVariable, dispersion: TensorVariable) -> TensorVariable:
-        # The outcome need not be a whole number.
+        # PyMC's is for whole numbers, which the outcome need not be.
         return value * eta - pt.exp(eta) - pt.gammaln(value + 1)
 
 

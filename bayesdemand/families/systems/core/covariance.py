@@ -65,6 +65,7 @@ class ErrorCovariance:
 
     def logpdf(self, residuals: TensorVariable) -> TensorVariable:
         """The normal log density of each row of (rows, labels)."""
+        # PyMC's MvNormal would factor and solve a matrix at each evaluation to get back to the whitener.
         constant = self.log_root_precision - data(len(self.labels) * LOG_SQRT_2PI)
         return constant - 0.5 * pt.sqr(pt.dot(residuals, self.whitener.T)).sum(axis=1)
 
