@@ -30,6 +30,7 @@ BOUNDED = {
     "amount_dispersion:sigma": bd.Prior("HalfNormal", sigma=1),
 }
 UNIT = {"spending": ["good1", "good2", "good3"], "quantities": [f"good{k}_quantity" for k in "123"]}
+DEATON = {**UNIT, "expenditure": "budget", "market": "village", "weights": "weight"}
 GOODS = {"goods": 3, "demographics": 0}
 # The family, its arguments and those of its simulator.
 CASES = {
@@ -47,9 +48,10 @@ CASES = {
     "unit values": ("UnitValueAIDS", UNIT, {"goods": 3}),
     "log-log": ("BerksonDemand", {**BERKSON, "form": "loglog", "slutsky": True}, {}),
     "sieve": ("BerksonDemand", {**BERKSON, "degrees": (1, 1, 4), "slutsky": True}, {}),
+    "Deaton": ("DeatonDemand", DEATON, {"n": 4000}),
 }
 DEFAULT = ("two-part", "clusters and weights", "AIDS", "latent")
-EVERY = [name if name in DEFAULT else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+OBSERVED = [x if x in DEFAULT else pytest.param(x, marks=pytest.mark.slow) for x in CASES if x != "Deaton"]
 
 
 @pytest.fixture(autouse=True)
@@ -86,7 +88,7 @@ def with_posterior(draws):
     return bd.graph.compat.for_arviz(xr.DataTree.from_dict({"posterior": draws}))
 
 
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("name", OBSERVED)
 def test_predictive_draws_and_the_log_likelihood(name):
     model = built(name)
     fit, pymc = model.fit(), model.pymc
@@ -106,7 +108,7 @@ def test_predictive_draws_and_the_log_likelihood(name):
     assert set(prior["prior_predictive"].data_vars) == {each.name for each in pymc.observed_RVs}
 
 
-@pytest.mark.parametrize("name", ["two-part", "clusters and weights", "AIDS"])
+@pytest.mark.parametrize("name", ["two-part", "clusters and weights", "AIDS", "inclusion", "Deaton"])
 def test_the_density_is_the_one_that_is_sampled(name):
     model = built(name)
     target, joint = Plan(model).target, JointPosterior(model.graph)
@@ -137,6 +139,19 @@ def test_draws_from_pymc_agree_with_sample(name):
         600, tune=300, chains=1, model=model.pymc, nuts_sampler="nutpie", random_seed=1, progressbar=False
     )
     assert_agree(model, model.posterior(trace, seed=1), model.sample(600, chains=1, seed=1, progress=False))
+
+
+@pytest.mark.slow
+def test_deatons_moments_are_sampled_without_an_observed_variable(tmp_path):
+    model = built("Deaton")
+    assert not model.pymc.observed_RVs and [each.name for each in model.pymc.potentials] == ["working_likelihood"]
+    with model.pymc:
+        trace = pm.sample(
+            20, tune=20, chains=1, step=pm.NUTS(max_treedepth=3, early_max_treedepth=3), random_seed=1, **QUICK
+        )
+    found = bd.load(model.posterior(trace, seed=1).save(tmp_path / "post.nc")).coefficients()
+    assert (found.std_error > 0).all()
+    np.testing.assert_allclose(found.estimate, trace["posterior"]["coefficients"].mean(["chain", "draw"]))
 
 
 def test_what_a_user_adds_is_honoured_or_refused(tmp_path):
@@ -194,3 +209,13 @@ def test_the_picture_shows_each_variable_and_no_raw_one():
     pytest.importorskip("graphviz")
     source = pm.model_to_graphviz(built("two-part").pymc).source
     assert "amount -> quantity" in source and "HurdleLognormal" in source and "raw" not in source
+
+
+def test_the_picture_gathers_many_blocks():
+    pytest.importorskip("graphviz")
+    pymc = built("AIDS").pymc
+    source = pm.model_to_graphviz(pymc).source
+    assert "parameters -> shares" in source and source.count("->") == len(pymc.named_vars) - 1
+    assert list(pymc.coords["parameter"]) == built("AIDS").graph.parameter_names()
+    source = pm.model_to_graphviz(built("inclusion").pymc).source
+    assert "first_stage -> price" in source and "outcome -> price" not in source

@@ -26,6 +26,8 @@ from bayesdemand.inference.sampling.plan import Plan, announced
 from bayesdemand.inference.saving.storage import variable_name
 
 _STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "lp")
+# With more blocks than this, arrows from each of them to each use make the model's picture a tangle.
+_FEW_BLOCKS = 3
 
 
 class PyMCModel:
@@ -39,9 +41,13 @@ class PyMCModel:
         self._free: dict[str, tuple[np.ndarray, bool]] = {}
         outcomes = [self._name(outcome.name) for outcome in self._graph.outcomes]
         with pm.Model(model=None) as self.pymc:
-            self._raws = {block.raw: self._add_block(block) for block in self._graph.blocks}
+            values = [self._add_block(block) for block in self._graph.blocks]
+            self._raws = apart = self._as_raw(values)
+            if len(values) > _FEW_BLOCKS:
+                self._raws = self._as_raw(self._gathered(values))
             self._coefficients = self._add_quantity("coefficients", model.coefficients())
-            self._add_remainder(self._add_outcomes(outcomes))
+            # Several outcomes keep their own arrows, which show the equation that each block belongs to.
+            self._add_remainder(self._add_outcomes(outcomes, apart if len(outcomes) > 1 else self._raws))
         self._own = set(self.pymc.named_vars)
 
     def _name(self, wanted: str) -> str:
@@ -63,7 +69,7 @@ class PyMCModel:
         return substitute(outputs, {**self._data, **(raws or self._raws)})
 
     def _add_block(self, block: Block) -> TensorVariable:
-        """Add a block's variables, and return its raw parameters."""
+        """Add a block's variables, and return its parameters in the user's units."""
         target, name = self._plan.target, self._name(block.name)
         mean, root = block.loc + block.scale * target.mean[block.span], block.scale[:, None] * target.root[block.span]
         normal = np.array([k for k in range(block.size) if k not in block.densities], dtype=int)
@@ -84,7 +90,19 @@ class PyMCModel:
         if block.densities:
             value = pt.concatenate(parts)[np.argsort([*normal, *block.densities])]
             value = pm.Deterministic(name, value, dims=self._dimension(f"{name}_term", block.labels))
-        return pt.specify_shape((value - block.loc) / block.scale, block.size)
+        return value
+
+    def _gathered(self, values: Sequence[TensorVariable]) -> list[TensorVariable]:
+        """The blocks' values again, as parts of one named vector."""
+        dims = self._dimension("parameter", self._graph.parameter_names())
+        whole = pm.Deterministic(self._name("parameters"), pt.concatenate(values), dims=dims)
+        return [whole[block.span] for block in self._graph.blocks]
+
+    def _as_raw(self, values: Sequence[TensorVariable]) -> dict[TensorVariable, TensorVariable]:
+        return {
+            block.raw: pt.specify_shape((value - block.loc) / block.scale, block.size)
+            for block, value in zip(self._graph.blocks, values, strict=True)
+        }
 
     def _add_quantity(self, wanted: str, quantity: Quantity) -> str:
         labels = [":".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in quantity.index]
@@ -99,7 +117,7 @@ class PyMCModel:
             terms = terms + part.pointwise if part.subset is None else terms[part.subset].inc(part.pointwise)
         return terms if length == rows.size else pt.full((length,), terms.sum() / length)
 
-    def _add_outcomes(self, names: Sequence[str]) -> list[Likelihood]:
+    def _add_outcomes(self, names: Sequence[str], raws: dict[TensorVariable, TensorVariable]) -> list[Likelihood]:
         """Add the observed variables, and return the likelihoods that their densities add up to."""
         graph, explained = self._graph, list[Likelihood]()
         named = {name for outcome in graph.outcomes for name in outcome.explains}
@@ -112,7 +130,7 @@ class PyMCModel:
                 parts, rest = rest, []
             explained += parts
             dims = ["row", *([self._dimension(f"{name}_column", outcome.columns)] if outcome.columns else [])]
-            *parameters, terms = self._written([*outcome.parameters, self._by_row(parts, len(outcome.observed))])
+            *parameters, terms = self._written([*outcome.parameters, self._by_row(parts, len(outcome.observed))], raws)
             variables.observed(name, outcome, parameters, terms, dims)
         return explained
 
@@ -136,7 +154,8 @@ class PyMCModel:
                     potential -= self._written([part.pointwise.sum()])[0]
         if isinstance(potential, TensorVariable):
             name = "sandwich_adjustment" if adjustment else "sampling_weights" if changed else "working_likelihood"
-            pm.Potential(self._name(name), potential)
+            # With no observed variable to adjust, the potential is the whole likelihood.
+            pm.Potential(self._name(name if explained else "working_likelihood"), potential)
         for name, terms in graph.named_penalties.items():
             if integrated(terms):
                 pm.Potential(self._name(name), self._written([terms.sum()], raws)[0])
