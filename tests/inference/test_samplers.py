@@ -1,4 +1,4 @@
-"""The samplers for near-normal posteriors, against quadrature and NUTS, and the choice among them."""
+"""The samplers for near-normal posteriors, against a closed form, and the choice among them."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-import scipy.special
+import scipy.stats
 import xarray as xr
 
 import bayesdemand as bd
@@ -21,32 +21,22 @@ def small_model(rows, **options):
     return bd.TwoPart(FORMULA, bd.TwoPart.simulate(rows, seed=2), price="price", **options)
 
 
-def participation_by_quadrature(model):
-    """The mean and s.d. of the logit's price coefficient, on a grid over its three raw parameters."""
-    graph, theta = model.graph, model.fit().theta
-    block, rows = graph.blocks[0], model.data
-    x = np.column_stack([np.ones(len(rows)), rows[["price", "income"]]])
-    raws = np.stack(np.meshgrid(*(each + np.linspace(-2.4, 2.4, 49) for each in theta[:3])), axis=-1).reshape(-1, 3)
-    coefficients = graph.function([model.coefficients().expression])
-    origin, *moved = (coefficients(np.append(raw, theta[3:]))[0][:3] for raw in np.eye(4, 3, -1))
-    values = origin + raws @ (np.array(moved) - origin)
-    logs = scipy.special.log_expit(values @ x.T * np.where(rows.quantity > 0, 1, -1)).sum(axis=1)
-    mass = scipy.special.softmax(logs - 0.5 * np.sum(((raws - block.prior_mean) / block.prior_sd) ** 2, axis=1))
-    return mass @ values[:, 1], np.cov(values[:, 1], aweights=mass, ddof=0) ** 0.5
-
-
 @pytest.mark.parametrize("method", ["metropolis", "hmc", "nuts"])
-def test_each_sampler_gives_the_skewed_posterior_of_quadrature(method, monkeypatch):
-    model = small_model(120)
+def test_each_sampler_gives_the_skewed_posterior_of_a_scale(method, monkeypatch):
+    model = small_model(120, priors=dict.fromkeys(["amount", "amount_dispersion"], bd.Normal(0, 1000)))
     if method == "hmc":
         monkeypatch.setattr(near_normal, "_LEAST_ACCEPTANCE", 2.0)
         model.sampler_defaults = replace(model.sampler_defaults, near_normal=True)
     post = model.sample(3000, seed=1, adjust=None, method="nuts" if method == "nuts" else "auto")
-    found, (mean, sd) = post.coefficients().loc["participation", "price"], participation_by_quadrature(model)
+    buyers = model.data.query("quantity > 0")
+    squares = np.linalg.lstsq(buyers[["price", "income"]].assign(constant=1), np.log(buyers.quantity))[1].item()
+    # Under flat priors, squares / (2 sigma^2) is gamma. The normal proposals have no skew, and miss the mean.
+    exact = scipy.stats.loggamma((len(buyers) - 3) / 2)
+    found = np.log(squares / 2 / post.samples(model.auxiliary()).to_numpy().ravel() ** 2)
     assert post.method == method
-    assert found.estimate == pytest.approx(mean, abs=0.04 * sd) and found.std_error == pytest.approx(sd, rel=0.03)
-    # The proposals' own centre is further off than that, so they were corrected.
-    assert abs(model.fit().coefficients().estimate["participation", "price"] - mean) > 0.08 * sd
+    assert found.mean() == pytest.approx(exact.mean(), abs=0.05 * exact.std())
+    assert found.std() == pytest.approx(exact.std(), rel=0.04)
+    assert scipy.stats.skew(found) == pytest.approx(exact.stats("s"), abs=0.12)
     assert {"diverging", "energy", "lp", "n_steps", "step_size", "tree_depth"} <= set(post.draws["sample_stats"])
 
 
