@@ -21,6 +21,8 @@ from bayesdemand.graph import Graph, data
 
 # The rises in the budget at which demand is evaluated, as shares of a rough guess at the compensation.
 _BUDGET_NODES = np.array([0.0, 0.5, 1.5, 2.0])
+# If the compensation is less than this share of every budget, a straight line and one round give it to four digits.
+_TINY_SHARE = 1e-3
 
 
 def market_of(graph: Graph, demand: Demand, price: Price, population: Population, seen: np.ndarray) -> Market:
@@ -74,12 +76,13 @@ def _with_income_effects(
     """Formulas are evaluated outside the graph, so log demand is interpolated between a few budgets."""
     budgets, factor, guess = finite_numbers(points.frame, column), demand.factor(), abs(guess)
     income = np.maximum(budgets, max(4 * guess, 1e-6 * budgets.mean()))
+    nodes, rounds = (_BUDGET_NODES[::3], 1) if step.max() < _TINY_SHARE else (_BUDGET_NODES, market.rounds)
     # The top of the data steps down, to where splines are defined.
     step = np.maximum(guess / income, 1e-4)
     step *= np.where((budgets + income * np.expm1(2 * step) > budgets.max()) & (income == budgets), -1.0, 1.0)
-    frames = [points.frame.assign(**{column: budgets + income * np.expm1(node * step)}) for node in _BUDGET_NODES[1:]]
+    frames = [points.frame.assign(**{column: budgets + income * np.expm1(node * step)}) for node in nodes[1:]]
     at_budgets = [points, *(replace(points, frame=each) for each in frames)]
-    fitted = np.linalg.inv(polynomial.polyvander(_BUDGET_NODES, len(_BUDGET_NODES) - 1))
+    fitted = np.linalg.inv(polynomial.polyvander(nodes, len(nodes) - 1))
     known: dict[bytes, TensorVariable] = {}
 
     def units(new: np.ndarray, growth: TensorVariable | None) -> TensorVariable:
@@ -90,8 +93,10 @@ def _with_income_effects(
             levels = pt.stack([demand.level_at(each, price.column, values) for each in at_budgets])
             known[key] = levels if signed else pt.log(levels + 1e-300)
         series, x = pt.tensordot(data(fitted), known[key], 1), growth / data(step)
-        value = series[0] + x * (series[1] + x * (series[2] + x * series[3]))
+        value = series[len(nodes) - 1]
+        for power in range(len(nodes) - 2, -1, -1):
+            value = series[power] + x * value
         return ((value if signed else pt.exp(value)) * factor)[:, :, None]
 
     signed = demand.parts[-1][0].family == "linear"
-    return replace(market, demand=units, income=data(income))
+    return replace(market, demand=units, income=data(income), rounds=rounds)

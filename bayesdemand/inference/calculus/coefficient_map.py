@@ -51,6 +51,7 @@ class CoefficientMap:
 
         programs = [each.bind(*arrays) for each in template.once("map", build)]
         self._value, self._gradient, self._forward, self._second = programs
+        self._last: tuple[np.ndarray, list[np.ndarray]] | None = None
         self.shapes = [value.shape for value in self.values(graph.stacked("start"))]
 
     def _arguments(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> list[np.ndarray]:
@@ -93,8 +94,11 @@ class CoefficientMap:
         return [np.broadcast_to(output, (size, *shape)) for output, shape in zip(outputs, shapes, strict=True)]
 
     def jacobians(self, theta: np.ndarray) -> list[np.ndarray]:
-        """Each output's Jacobian, parameters first."""
-        return self._passes(self._forward, self.shapes, theta, {})
+        """Each output's Jacobian, parameters first. The last is kept, since several objectives ask at one point."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], theta):
+            last = self._last = theta.copy(), self._passes(self._forward, self.shapes, theta, {})
+        return last[1]
 
     def hessian(self, theta: np.ndarray, cotangents: Mapping[int, np.ndarray]) -> np.ndarray:
         """The Hessian of the outputs times their cotangents."""
