@@ -1,26 +1,17 @@
-"""Group effects on the soda panel. These times are the processor's, so they do not depend on the number of cores."""
+"""Group effects on the soda panel."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import pandas as pd
 
 import bayesdemand as bd
-from benchmarks.measure import once, standardised
+from benchmarks.measure import once, standardised, timed
 from benchmarks.two_part import _worst_ess
 
-T = TypeVar("T")
 FIXED = "bottles ~ price + C(size) + C(age)"
 HOUSEHOLDS, CROSSED = f"{FIXED} + (1 | household)", f"{FIXED} + (1 | household) + (1 | week)"
-
-
-def _spent(work: Callable[[], T]) -> tuple[T, float]:
-    started = time.process_time()
-    return work(), time.process_time() - started
 
 
 def _fit_with_elasticity(formula: str, frame: pd.DataFrame) -> pd.DataFrame:
@@ -36,19 +27,19 @@ def _households(copies: int) -> pd.DataFrame:
 def fit(formula: str, copies: int = 1) -> dict[str, float]:
     """With `copies`, so many times the households."""
     frame = _households(copies)
-    _, seconds = _spent(lambda: _fit_with_elasticity(formula, frame))
-    return {"households": frame.household.nunique(), "processor seconds": seconds}
+    _, seconds = timed(lambda: _fit_with_elasticity(formula, frame))
+    return {"households": frame.household.nunique(), "seconds": seconds}
 
 
 def posterior(formula: str, draws: int, tune: int, copies: int = 1) -> dict[str, float]:
     """Everything from the data frame to the draws. The worst ESS is over coefficients, scales and correlations."""
     soda = _households(copies)
-    post, seconds = _spent(
+    post, seconds = timed(
         lambda: bd.TwoPart(formula, soda, price="price").sample(draws, chains=2, tune=tune, seed=1, progress=False)
     )
     named = post.draws["posterior"].data_vars
     ess = _worst_ess(*(array.to_numpy() for name, array in named.items() if name != "group_noise"))
-    figures = {"processor seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds}
+    figures = {"seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds}
     return {**figures, "divergences": post.diagnostics.divergences, "steps": float(post._statistics.n_steps.mean())}
 
 
@@ -71,12 +62,12 @@ def plain_pymc(draws: int = 400, tune: int = 200) -> dict[str, float]:
         index = x[buys] @ second + effects[1][household[buys]]
         pymc.LogNormal("amount", index, pymc.HalfNormal("sigma", 2), observed=soda.bottles[buys])
         compiled = nutpie.compile_pymc_model(model)
-    trace, seconds = _spent(
+    trace, seconds = timed(
         lambda: nutpie.sample(compiled, draws=draws, tune=tune, chains=2, seed=1, progress_bar=False)
     )
     found = nutpie_group(trace, "posterior")
     ess = _worst_ess(*(found[name].to_numpy() for name in ("first", "second", "sd", "rho", "sigma")))
-    return {"processor seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds}
+    return {"seconds": seconds, "worst ESS": ess, "ESS per second": ess / seconds}
 
 
 CASES = {

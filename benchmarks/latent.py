@@ -98,7 +98,7 @@ def plain_pymc(draws: int = 250) -> dict[str, float]:
 
 
 CASES = {
-    "censored-fit": once(partial(fit_with_elasticities, enigh)),
+    "censored-fit": partial(fit_with_elasticities, enigh),
     "censored-fit-rows-10x": once(partial(fit_with_elasticities, partial(enigh, 10))),
     "censored-posterior": partial(posterior, enigh),
     "censored-plain-pymc": once(plain_pymc),

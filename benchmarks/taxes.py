@@ -1,12 +1,11 @@
-"""A system's tax effects by decile, with errors, after its fit. The times are processor seconds."""
+"""A system's tax effects by decile, with errors, after its fit."""
 
 from __future__ import annotations
 
-import time
 from functools import partial
 
 import bayesdemand as bd
-from benchmarks.measure import once, public_data
+from benchmarks.measure import once, public_data, timed
 
 
 def by_decile(family: str, **options) -> dict[str, float]:
@@ -21,9 +20,9 @@ def by_decile(family: str, **options) -> dict[str, float]:
     )
     fit = model.fit()
     fit.coefficients()
-    started = time.process_time()
-    table = fit.estimate(model.tax_effects({"s1": bd.Tax(rate=0.2)}, by=bd.quantile_groups("lnw", 10)))
-    return {"processor seconds": time.process_time() - started, "figures": len(table)}
+    tax, deciles = {"s1": bd.Tax(rate=0.2)}, bd.quantile_groups("lnw", 10)
+    table, seconds = timed(lambda: fit.estimate(model.tax_effects(tax, by=deciles)))
+    return {"seconds": seconds, "figures": len(table)}
 
 
 CASES = {

@@ -36,15 +36,15 @@ _DIVERGENT = 1000.0
 
 
 def _statistics(rows: Sequence[tuple[Any, ...]]) -> xr.Dataset:
-    """NUTS's statistics, from each draw's log density, energy, error in the energy, steps and chance of acceptance."""
-    lp, energy, error, steps, chance = np.array(rows).T[:, None, :]
+    """NUTS's statistics, from each draw's log density, energy and its error, steps and their size, and acceptance."""
+    lp, energy, error, steps, angle, chance = np.array(rows).T[:, None, :]
     values = {
         "diverging": ~(error < _DIVERGENT),
         "energy": energy,
         "tree_depth": np.zeros(lp.shape, dtype=int),
         "maxdepth_reached": np.zeros(lp.shape, dtype=bool),
         "n_steps": steps.astype(int),
-        "step_size": _QUARTER_TURN / np.maximum(steps, 1),
+        "step_size": angle,
         "lp": lp,
         "acceptance_rate": chance,
     }
@@ -114,7 +114,7 @@ class Metropolis:
                 if rng.random() < chances[-1]:
                     point, lp, ratio = self.centre + normal, new, new + 0.5 * normal @ normal
             draws.append(whitened.theta(point))
-            rows.append((lp, energy, 0.0, 0, np.mean(chances)))
+            rows.append((lp, energy, 0.0, 0, _QUARTER_TURN, np.mean(chances)))
             each_draw()
         return np.array(draws[job.settings.tune :]), _statistics(rows[job.settings.tune :])
 
@@ -129,7 +129,8 @@ def split_hmc(job: Job, seed: int, each_draw: Callable[[], None]) -> Draws:
     for done in range(-settings.tune, settings.draws):
         check_interrupt()
         count, momentum = int(steps + rng.random()), rng.standard_normal(length)
-        angle, position = _QUARTER_TURN * rng.uniform(0.9, 1.1) / count, (point - centre) / scale
+        # Somewhat more than a quarter turn, for the directions in which the posterior is wider than the normal.
+        angle, position = _QUARTER_TURN * rng.uniform(1.0, 1.5) / count, (point - centre) / scale
         energy, new, slope = 0.5 * momentum @ momentum - lp, lp, gradient
         for step in range(count):
             momentum += (angle if step else angle / 2) * (scale * slope + position)
@@ -145,7 +146,7 @@ def split_hmc(job: Job, seed: int, each_draw: Callable[[], None]) -> Draws:
             point, lp, gradient = centre + scale * position, new, slope
         if done >= 0:
             draws.append(np.concatenate([whitened.theta(point), point[graph.size : length * job.keep_latents]]))
-            rows.append((lp, energy, error, count, chance))
+            rows.append((lp, energy, error, count, angle, chance))
         else:
             pace = min(1.0, 4 / (done + settings.tune + 1) ** 0.75)
             steps = float(np.clip(steps * np.exp(pace * (settings.target_accept - chance)), 1, 2**settings.max_depth))

@@ -89,7 +89,7 @@ class LatentSystem(DemandSystem):
             # Longer ones cost more, and mix the tails worse.
             depth = 4 if density.latents < 5 * _MANY_LATENTS else 5
             self.sampler_defaults = SamplerDefaults(1000, 80, 2, target_accept=0.87, max_depth=depth, near_normal=True)
-            rough = density.simulated(mean, covariance, max(points // 4, 4), [seed, 2], self._households)
+            rough = density.simulated(mean, covariance, max(points // 8, 4), [seed, 2], self._households)
             graph.add_stage(Stage("rough shares", blocks, rough, simulated=rough))
         self._stage = graph.add_stage(Stage("shares", blocks, self._terms, starts=starts))
 
