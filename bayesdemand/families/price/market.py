@@ -76,9 +76,9 @@ def _with_income_effects(
     """Formulas are evaluated outside the graph, so log demand is interpolated between a few budgets."""
     budgets, factor, guess = finite_numbers(points.frame, column), demand.factor(), abs(guess)
     income = np.maximum(budgets, max(4 * guess, 1e-6 * budgets.mean()))
+    step = np.maximum(guess / income, 1e-4)
     nodes, rounds = (_BUDGET_NODES[::3], 1) if step.max() < _TINY_SHARE else (_BUDGET_NODES, market.rounds)
     # The top of the data steps down, to where splines are defined.
-    step = np.maximum(guess / income, 1e-4)
     step *= np.where((budgets + income * np.expm1(2 * step) > budgets.max()) & (income == budgets), -1.0, 1.0)
     frames = [points.frame.assign(**{column: budgets + income * np.expm1(node * step)}) for node in nodes[1:]]
     at_budgets = [points, *(replace(points, frame=each) for each in frames)]
