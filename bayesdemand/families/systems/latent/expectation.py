@@ -133,7 +133,7 @@ class _Derivative(DifferentiableOp):
     def pull(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
         (rows, free), flat = inputs[0].shape, cotangents[0].reshape((inputs[0].shape[0], -1))
         first, second = (_Derivative(self.order + more, self.least)(*inputs) for more in (1, 2))
-        by_mean = (flat[:, :, None] * first.reshape((rows, -1, free))).sum(axis=1)
+        by_mean = pt.matmul(flat[:, None, :], first.reshape((rows, -1, free)))[:, 0]
         by_covariance = pt.dot(flat.ravel(), second.reshape((-1, free * free)))
         return [by_mean, 0.5 * by_covariance.reshape((free, free))]
 

@@ -44,6 +44,7 @@ class Probits:
         if selection is None:
             selection = [name for name, spread in zip(available, np.ptp(values, axis=0), strict=True) if spread]
         self._chosen = np.array([available.index(name) for name in selection], dtype=int)
+        self._picked = np.eye(len(available))[:, self._chosen]
         self._design = design = Columns.with_intercept(values[:, self._chosen], selection)
         spreads = np.sqrt(np.diag(np.linalg.inv(check_rank(design.matrix, design.terms, " in the probits"))))
         self._bought = sample.shares[:, self.positions] > 0
@@ -83,7 +84,8 @@ class Probits:
         if isinstance(values, np.ndarray):
             design = (values[:, self._chosen] - centre) / scale
         else:
-            design = (values[:, data(self._chosen)] - data(centre)) / data(scale)
+            # A product, whose derivative is several times quicker than that of indexing.
+            design = pt.dot(values, data(self._picked / scale)) - data(centre / scale)
         slopes = self._standard[:-1] if self._controlled else self._standard
         index = linear(side_by_side(constant, design), slopes)
         if self._controlled and points.control is not None:
