@@ -197,3 +197,12 @@ def test_a_wrong_variance_is_noticed_and_adjusted():
 def test_a_true_likelihood_is_left_alone():
     frames = (bd.TwoPart.simulate(300, seed=seed) for seed in range(40))
     assert sum(bool(disagreement(bd.TwoPart(FORMULA, each, price="price").fit())) for each in frames) <= 2
+
+
+def test_a_rare_category_that_is_fitted_exactly_does_not_narrow_the_posterior():
+    frame = bd.TwoPart.simulate(300, seed=3).assign(rare=0.0)
+    frame.loc[[*frame.index[frame.quantity > 0][:2], *frame.index[frame.quantity == 0][:3]], "rare"] = 1.0
+    model = bd.TwoPart(f"{FORMULA} + rare", frame, price="price")
+    robust, classical = (model.fit(each).coefficients().std_error["amount", "rare"] for each in ("robust", "classical"))
+    assert robust < classical / 4
+    assert model.sample(**SHORT).coefficients().std_error["amount", "rare"] == pytest.approx(classical, rel=0.15)

@@ -16,6 +16,8 @@ from bayesdemand.inference.sampling.mode import JointPosterior, approximation
 
 # The chance, at most, of adjusting a true likelihood.
 _FALSE_ALARMS = 0.02
+# A robust variance this far below the curvature's comes from a few rows that a parameter fits almost exactly.
+_FITTED_EXACTLY = 0.15
 # A variance that is less than this part of the curvature's is one that the sandwich cannot estimate.
 _SINGULAR = 1e-8
 
@@ -70,7 +72,7 @@ def disagreement(fit: Fit) -> str:
     capped = np.minimum(terms, np.partition(terms, -5, axis=0)[-5])
     with np.errstate(all="ignore"):
         wider = np.log(capped.sum(axis=0)) * capped.sum(axis=0) / np.linalg.norm(capped, axis=0)
-        narrower = (1 - ratios) * ratios / np.linalg.norm(terms, axis=0)
+        narrower = (1 - ratios) * ratios / np.linalg.norm(terms, axis=0) * (ratios > _FITTED_EXACTLY)
     evidence = np.nan_to_num(np.fmax(wider, narrower))
     beyond = evidence > -scipy.special.ndtri(_FALSE_ALARMS / 2 / len(tested))
     if not beyond.any():
