@@ -47,8 +47,8 @@ _SAMPLERS = {
     "pymc": "One of PyMC's",
 }
 _CHUNK = 100
-# Below this many rows, threads only queue for the interpreter.
-_ROWS_WORTH_THREADS = 10_000
+# Below this many rows times goods, threads only queue for the interpreter.
+_CELLS_WORTH_THREADS = 10_000
 
 
 class Posterior(Result):
@@ -244,7 +244,8 @@ class Posterior(Result):
                     for table, values in zip(tables, found, strict=True):
                         table[place[draw]] = values
 
-        workers = cores() if averaged and graph.rows.size > _ROWS_WORTH_THREADS else 1
+        cells = max([graph.rows.size, *(outcome.observed.size for outcome in graph.outcomes)])
+        workers = cores() if averaged and cells > _CELLS_WORTH_THREADS else 1
         with one_blas_thread(), ThreadPoolExecutor(workers) as threads:
             list(threads.map(fill, range(0, len(thetas), _CHUNK)))
         for quantity, table in zip(new, tables, strict=True):
