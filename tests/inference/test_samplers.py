@@ -71,5 +71,6 @@ def test_the_shortest_step_is_that_of_non_negative_least_squares(size):
     for rows in (10, 60, len(normals)):
         search.meet(np.arange(rows))
         system, target = np.column_stack([normals, bounds])[:rows].T, np.eye(size + 1)[-1]
-        residual = system @ scipy.optimize.nnls(system, target)[0] - target
+        # Not `nnls`, which in SciPy 1.15 stops short when columns repeat.
+        residual = system @ scipy.optimize.lsq_linear(system, target, (0, np.inf), "bvls", tol=1e-14).x - target
         np.testing.assert_allclose(search.step, -residual[:-1] / residual[-1], atol=1e-7)
