@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,7 @@ def run_chains(
     steps = settings.draws + settings.tune
     with progress_bar("Sampling", settings.chains * steps, progress) as advance:
         if executor is not None:
-            job = Job(job.model._for_workers(), job.target, settings, job.keep_latents)
+            job = replace(job, model=job.model._for_workers())
             tasks: list[Any] = [(sampler, job, each, None) for each in seeds]
             results = run_tasks(_chain, tasks, executor, lambda task: advance(steps))
         else:

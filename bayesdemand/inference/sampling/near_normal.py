@@ -55,6 +55,11 @@ def integrated(graph: Graph, target: Target, rough: bool) -> Whitened:
     return Whitened(graph, target, integrated_density(graph, rough, estimates=target.estimates))
 
 
+def log_ratio(whitened: Whitened, point: np.ndarray) -> float:
+    """The log of the posterior over the standard normal, up to a constant."""
+    return whitened(point)[0] + 0.5 * point @ point
+
+
 def mixed_well(chains: Chains) -> bool:
     """Whether no chain diverged or stuck."""
     densities = chains.statistics["lp"].to_numpy()
@@ -78,12 +83,12 @@ class Metropolis:
         with one_blas_thread(), ThreadPoolExecutor(cores()) as threads:
             logs: list[float] = []
             for part in np.split(normals, [_FIRST_LOOK]):
-                logs += threads.map(lambda point: whitened(point)[0] + 0.5 * point @ point, part)
+                logs += threads.map(lambda point: log_ratio(whitened, point), part)
                 if not (np.isfinite(logs).all() and np.std(logs) < _HOPELESS):
                     return None
             if any(part.rough is not None for part in graph.likelihoods):
                 exact, first = integrated(graph, target, rough=False), normals[:_FIRST_LOOK]
-                gaps = np.subtract([exact(point)[0] + 0.5 * point @ point for point in first], logs[:_FIRST_LOOK])
+                gaps = np.subtract([log_ratio(exact, point) for point in first], logs[:_FIRST_LOOK])
                 if not gaps.std() < _ROUGHNESS:
                     return None
         # Skewness puts the mean beside the mode, which shows as a slope in the log ratios. A ridge regression finds

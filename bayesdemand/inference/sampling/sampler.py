@@ -24,7 +24,7 @@ from bayesdemand.inference.sampling.chains import Chains, Job, run_chains
 from bayesdemand.inference.sampling.density import compiled_density, split_latents
 from bayesdemand.inference.sampling.diagnostics import Diagnostics
 from bayesdemand.inference.sampling.mode import joint_constraints
-from bayesdemand.inference.sampling.near_normal import Metropolis, integrated, mixed_well, split_hmc
+from bayesdemand.inference.sampling.near_normal import Metropolis, integrated, log_ratio, mixed_well, split_hmc
 from bayesdemand.inference.sampling.nuts import nuts
 from bayesdemand.inference.sampling.plan import Plan, announced
 from bayesdemand.inference.sampling.predictive import check_cells, left_out
@@ -39,7 +39,7 @@ def _laplace(graph: Graph, target: Target, settings: SamplerDefaults, seed: int)
     normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, graph.size))
     thetas = target.mean + normals @ target.root.T
     whitened, checked = integrated(graph, target, rough=True), normals[:_IMPORTANCE_DRAWS]
-    ratios = np.array([whitened(point)[0] + 0.5 * point @ point for point in checked])
+    ratios = np.array([log_ratio(whitened, point) for point in checked])
     weights, shape = smooth_importance_weights(np.where(np.isfinite(ratios), ratios, np.nanmax(ratios) - 700))
     efficiency = 1 / np.sum(weights**2) / len(checked)
     chains = Chains(thetas.reshape(settings.chains, settings.draws, -1), np.empty(0), xr.Dataset(), "laplace")
@@ -47,7 +47,7 @@ def _laplace(graph: Graph, target: Target, settings: SamplerDefaults, seed: int)
 
 
 def _chains(job: Job, ways: list[str], seed: int, executor: Executor | None, progress: bool) -> Chains:
-    """Draw in the first of `ways` that proves fit for this posterior. NUTS always does."""
+    """Try Metropolis, then split HMC, if they are among `ways`. NUTS runs if neither proves fit."""
     graph = job.model.graph
     if "metropolis" in ways and (metropolis := Metropolis.tried_on(graph, job.target, seed)):
         short = replace(job, settings=replace(job.settings, tune=_BURN_IN))
