@@ -89,6 +89,20 @@ def test_a_category_of_one_row():
     assert near(slope("quantity ~ price + income + kind", frame.replace({"kind": {"c": "a"}}), term="kind[T.b]"), 0)
 
 
+@pytest.mark.parametrize("buyers", [2, 5])
+def test_a_category_of_a_few_buyers(buyers):
+    frame = bd.TwoPart.simulate(1000, seed=1).assign(kind=["a", "b"] * 500)
+    bought = frame.index[frame.quantity > 0]
+
+    def with_rare(count):
+        rare = frame.assign(kind=frame.kind.mask(frame.index.isin(bought[:count]), "c"))
+        return slope("quantity ~ price + income + kind", rare, term="kind[T.c]", participation_formula="price")
+
+    with advice(rf"about {buyers} rows determine 'kind\[T.c\]'.*Merge the category"):
+        with_rare(buyers)
+    assert near(with_rare(20), 0)
+
+
 def test_a_rare_category_in_the_bootstrap():
     frame = bd.TwoPart.simulate(600, seed=1).assign(kind=["a", "b"] * 300)
     frame.loc[[*frame.index[frame.quantity > 0][:2], *frame.index[frame.quantity == 0][:2]], "kind"] = "c"

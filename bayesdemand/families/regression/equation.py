@@ -22,6 +22,8 @@ from bayesdemand.graph.graph import evaluation_of
 # The prior s.d. of a term's effect, in units of the outcome's scale, per s.d. of the part of the term
 # that the other terms do not explain.
 _PRIOR_SD = 2.5
+# The robust 95% interval of a category of five rows covers about 85% of the time, and of two rows 60%.
+_FEW_ROWS, _SMALL_PART = 5.9, 0.05
 
 
 @dataclass(frozen=True)
@@ -249,17 +251,29 @@ class Regression:
         )
 
     def _check_leverage(self, gram: np.ndarray) -> None:
-        leverage = np.einsum("ij,ij->j", np.linalg.inv(gram) @ self.matrix.T, self.matrix.T) / len(self.matrix)
+        """Warn of a term that rests on a few rows, whose residuals it pulls toward zero."""
+        pulls = np.linalg.inv(gram) @ self.matrix.T
+        leverage = np.einsum("ij,ij->j", pulls, self.matrix.T) / len(self.matrix)
+        if leverage.max() < 1 / _FEW_ROWS:
+            return
+        slopes = np.array([term != INTERCEPT for term in self.design.terms])
         if leverage.max() > 0.99:
             row = int(leverage.argmax())
-            pull = np.abs(np.linalg.solve(gram, self.matrix[row])) * [term != INTERCEPT for term in self.design.terms]
+            term = int(np.argmax(np.abs(pulls[:, row]) * slopes))
             label = self.graph.rows.labels[row if self.subset is None else self.subset[row]]
-            self.graph.cautions.append(
-                InferenceWarning(
-                    f"Row {label} alone determines {self.design.terms[pull.argmax()]!r} in the {self.name} equation, "
-                    "so that term's robust standard error is far too small. Merge the category, or check the value."
-                )
+            cause, size = f"Row {label} alone determines", "far too small"
+        else:
+            # The effective number of rows behind each term. In a short series every term has few, and t allows for it.
+            rows = np.where(slopes, np.sum(pulls**2, axis=1) ** 2 / np.sum(pulls**4, axis=1), np.inf)
+            if rows[term := int(rows.argmin())] >= min(_FEW_ROWS, _SMALL_PART * len(self.matrix)):
+                return
+            cause, size = f"In effect about {max(rows[term], 2):.0f} rows determine", "too small"
+        self.graph.cautions.append(
+            InferenceWarning(
+                f"{cause} {self.design.terms[term]!r} in the {self.name} equation, so that term's robust standard "
+                f"error is {size}. Merge the category, or check the value."
             )
+        )
 
     def _verify(self, theta: np.ndarray, weights: np.ndarray) -> None:
         present = (weights if self.subset is None else weights[self.subset]) > 0
