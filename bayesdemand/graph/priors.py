@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from bayesdemand.errors import DataError, check_number, listing, suggestion
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.program import Program, evaluator
+from bayesdemand.graph.structure import variables_between
 
 # Improper, circular, or defined by arrays or another package.
 _UNFIT = ("Flat", "HalfFlat", "VonMises", "Interpolated", "PolyaGamma")
@@ -67,13 +68,22 @@ class Prior(Mapping[str, Any]):
         }
         if self.arguments.get("lower", -np.inf) >= self.arguments.get("upper", np.inf):
             raise DataError(f"In {self}, lower must be below upper.")
+        if distribution in ("Uniform", "Triangular") and len(self.arguments.keys() & _BOUNDS) == 1:
+            raise DataError(f"{self} needs both lower and upper. For one bound, use a wide Normal with that bound.")
         try:
-            proper = np.isfinite(Density(self).quantiles(0.5))
+            proper, unused = np.isfinite(Density(self).quantiles(0.5)), self._unused()
         except (TypeError, ValueError) as error:
             reason = str(error).strip().splitlines()[0]
             raise DataError(f"{self} is not valid: {reason}. Its arguments are {listing(valid)}.") from error
         if not proper:
             raise DataError(f"{self} has no mass between its bounds. Widen them.")
+        if unused:
+            raise DataError(f"{self} would ignore {listing(unused)}, since the other arguments settle it. Drop them.")
+
+    def _unused(self) -> list[str]:
+        symbols = {name: pt.dscalar(name) for name in self.arguments if name in self._own}
+        used = variables_between(list(symbols.values()), [_distributions()[self.distribution].dist(**symbols)])
+        return [name for name, symbol in symbols.items() if symbol not in used]
 
     def __getitem__(self, key: str) -> Any:
         return self.distribution if key == "distribution" else self.arguments[key]

@@ -43,7 +43,7 @@ class Quantity:
         For reports: ``"proportion"``, ``"money"``, ``"money per row"``, ``"money per unit"``, ``"units per row"`` or
         nothing. A mapping gives one for each label of the last level.
     margins
-        For an event: vectors like `expression` that are all positive where it holds, if they are known.
+        For an event: vectors like `expression` that are all positive just where it holds. A union has none.
     bounds
         For each entry, the limits that it cannot pass, if any has some. An upper limit needs a lower one.
 
@@ -180,9 +180,7 @@ class Quantity:
             [replace(side, expression=margin).on(self.graph)[data(rows)] for margin in side.margins]
             for side, rows in ((left, left_rows), (right, right_rows))
         ]
-        margins = [*sides[0], *sides[1]] if symbol == "and" else []
-        if symbol == "or" and all(sides):
-            margins = [pt.maximum(*(pt.stack(each).min(axis=0) for each in sides))]
+        margins = [*sides[0], *sides[1]] if symbol == "and" and all(sides) else []
         if value.dtype == "bool":
             gap = value.owner.inputs[0] - value.owner.inputs[1]
             margins = [gap if ">" in symbol else -gap]
@@ -246,7 +244,7 @@ class Quantity:
         return self._combine(other, pt.maximum, "or")
 
     def __invert__(self) -> Quantity:
-        margins = (-pt.stack(self.margins).min(axis=0),) if self.margins else ()
+        margins = (-self.margins[0],) if len(self.margins) == 1 else ()
         return replace(self._derived(1 - self.expression, f"not {self.name}", self.index), margins=margins)
 
 

@@ -76,6 +76,8 @@ def test_a_prior_has_the_quantiles_and_moments_of_scipy(prior, peer):
         ("Normal", {"mu": "one"}, "finite number"),
         ("Normal", {"lower": 1, "upper": 0}, "lower must be below"),
         ("Gamma", {"alpha": 1, "beta": 1, "upper": -1}, "no mass"),
+        ("Gamma", {"alpha": 2, "beta": 1, "mu": 5, "sigma": 1}, "would ignore 'mu', 'sigma'"),
+        ("Uniform", {"lower": -3}, "both lower and upper"),
     ],
 )
 def test_a_wrong_prior_is_explained(name, arguments, message):
@@ -142,6 +144,20 @@ def test_every_draw_obeys_the_event(model, fitted, z, tmp_path):
     assert_moments(post.samples(model.elasticity()).to_numpy(), peer.mean(), peer.std())
 
 
+@pytest.mark.filterwarnings("ignore:The prior on")
+@pytest.mark.parametrize("way", ["or", "not and", "abs", "prior"])
+def test_a_region_in_two_pieces_keeps_both(model, fitted, way):
+    z = (model.elasticity() - fitted.estimate) / fitted.std_error
+    options = {
+        "or": {"given": (z < -1.5) | (z > 1.5)},
+        "not and": {"given": ~((z > -1.5) & (z < 1.5))},
+        "abs": {"given": abs(z - 0.01) > 1.5},
+        "prior": {"quantity_priors": [(abs(z - 0.01), bd.Prior("Uniform", lower=1.5, upper=9))]},
+    }[way]
+    post = model.sample(**options, **SHORT | {"draws": 300})
+    assert post.probability(z > 0) == pytest.approx(0.5, abs=0.2) and post.probability(abs(z) < 1.4) == 0
+
+
 def test_an_improbable_event_is_sampled_inside_and_warns(model):
     price = model.coefficients()["amount", "price"]
     fit = model.fit().estimate(price).iloc[0]
@@ -202,7 +218,8 @@ def test_a_true_likelihood_is_left_alone():
 def test_a_rare_category_that_is_fitted_exactly_does_not_narrow_the_posterior():
     frame = bd.TwoPart.simulate(300, seed=3).assign(rare=0.0)
     frame.loc[[*frame.index[frame.quantity > 0][:2], *frame.index[frame.quantity == 0][:3]], "rare"] = 1.0
-    model = bd.TwoPart(f"{FORMULA} + rare", frame, price="price")
+    with pytest.warns(bd.InferenceWarning, match="2 rows determine 'rare'"):
+        model = bd.TwoPart(f"{FORMULA} + rare", frame, price="price")
     robust, classical = (model.fit(each).coefficients().std_error["amount", "rare"] for each in ("robust", "classical"))
     assert robust < classical / 4
     assert model.sample(**SHORT).coefficients().std_error["amount", "rare"] == pytest.approx(classical, rel=0.15)

@@ -2,7 +2,8 @@
 
 A quantity may be dear, may have no gradient, and depends on each draw's own row weights. So the sampler only follows
 a smooth guide, made from the quantity's tangent. Its draws are then weighted by the exact prior over that guide, at
-the exact quantity, and resampled. A poor guide costs draws and brings no bias.
+the exact quantity, and resampled. A poor guide costs draws and brings no bias, unless it shuts out a whole piece of
+the posterior. So a belief that is met in separate places gets no guide.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ _MOST_ROWS = 200
 _TANGENTS, _PROBES = 3, 40
 # The least blur of a guide, in posterior standard deviations. Sharper edges would shorten the sampler's steps.
 _BLUR = 0.25
+# Where along its tangent a quantity is checked for turning back, in posterior standard deviations.
+_REACH = np.linspace(-6, 6, 13)
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,13 @@ class Belief:
             logs = self.density(centres)
         kept = np.isfinite(logs)
         return centres[kept], widths[kept], logs[kept] + np.log(widths[kept])
+
+    def in_pieces(self, values: np.ndarray) -> bool:
+        """Whether it is met in separate places along a path of `values`, as ``abs(q) > 1`` is."""
+        above = values[np.isfinite(values)] > (0.0 if self.density is None else self.density.quantiles(0.5))
+        crossings = np.count_nonzero(np.diff(above))
+        # A wall that is entered and left again encloses one piece.
+        return crossings > (2 if self.density is None and not above[:1].any() else 1)
 
 
 def beliefs_of(fit: Fit, quantity_priors: Any) -> list[Belief]:
@@ -99,13 +109,25 @@ def _tangent(fit: Fit, belief: Belief, near: Target) -> tuple[np.ndarray, np.nda
     return gaps.mean(axis=0).filled(np.nan), slopes, gaps.std(axis=0).filled(np.nan)
 
 
+def _guidable_rows(fit: Fit, belief: Belief, plain: Target) -> np.ndarray:
+    graph = fit.model.graph
+    expression = belief.quantity.on(graph)
+    evaluate = graph.function([expression])
+    steps = np.nan_to_num(linearise(graph, expression, plain.mean).jacobian) @ plain.root
+    steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-300)
+    paths = (plain.mean + np.outer(_REACH, plain.root @ step) for step in steps)
+    with np.errstate(all="ignore"):
+        values = [np.array([evaluate(theta)[0][row] for theta in path]) for row, path in enumerate(paths)]
+    return np.flatnonzero([not belief.in_pieces(each) for each in values])
+
+
 def guided(fit: Fit, plain: Target, beliefs: Sequence[Belief]) -> Target:
     """`plain` with a guide for each row of each belief. Each round takes the tangents where the last one ended."""
-    target = plain
+    target, guidable = plain, [_guidable_rows(fit, belief, plain) for belief in beliefs]
     for _ in range(_TANGENTS if beliefs else 0):
         near, target = target, plain
-        for belief in beliefs:
-            for offset, slope, scatter in zip(*_tangent(fit, belief, near), strict=True):
+        for belief, rows in zip(beliefs, guidable, strict=True):
+            for offset, slope, scatter in zip(*(each[rows] for each in _tangent(fit, belief, near)), strict=True):
                 mean, sd = offset + slope @ target.mean, float(np.linalg.norm(slope @ target.root))
                 if not (np.isfinite(mean) and sd > 1e-12 * abs(mean)):
                     continue

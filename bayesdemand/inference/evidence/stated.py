@@ -124,9 +124,10 @@ def stated_table(stated: Sequence[Stated]) -> pd.DataFrame:
 def conflicts(stated: Sequence[Stated]) -> list[str]:
     """A warning's text for each prior that the data contradict."""
     return [
-        f"The prior on {each.name!r}, {each.density.prior}, conflicts with the data, which give {each.estimate:.4g} "
-        f"with standard error {each.std_error:.3g}. The posterior is a compromise that neither supports. Check the "
-        "prior's units, then widen it or give it heavy tails with bd.Prior('StudentT', ...)."
+        f"The prior on {each.name!r}, {each.density.prior}{', in levels' * each.density.logged}, conflicts with the "
+        f"data, which give {each.estimate:.4g}{' in logs' * each.density.logged} with standard error "
+        f"{each.std_error:.3g}. The posterior is a compromise that neither supports. Check the prior's units, then "
+        "widen it or give it heavy tails with bd.Prior('StudentT', ...)."
         for each in stated
         if each.p_value < CONFLICT / len(stated)
     ]
