@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 import scipy.sparse
 import scipy.special
 
@@ -38,6 +39,13 @@ def nearest_covariance(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     # What had no variance must not gain any by rounding.
     return (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale * (np.diag(matrix) != 0)
+
+
+def raised_to_one_way(two_way: np.ndarray, one_way: np.ndarray) -> np.ndarray:
+    """The rule of `SampleDesign.combined` in every direction at once, for covariances whose scale is about one."""
+    both = two_way + one_way + 1e-9 * np.eye(len(one_way))
+    shares, axes = scipy.linalg.eigh(one_way, both)
+    return two_way + both @ axes * np.where(1 - shares < _LEAST_OF_ONE_WAY * shares, 2 * shares - 1, 0) @ axes.T @ both
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,6 +64,16 @@ def test_a_posterior_follows_two_way_clusters():
         assert posterior.estimate(quantity).std_error.item() == pytest.approx(expected, rel=0.2)
 
 
+def test_a_two_way_variance_that_is_small_by_chance_does_not_narrow_the_posterior():
+    ratios, rows = [], np.arange(600)
+    for seed in range(8):
+        frame = bd.TwoPart.simulate(600, seed=seed).assign(town=rows // 10, week=rows % 25)
+        model = bd.TwoPart("quantity ~ price + income", frame, price="price", cluster=["town", "week"])
+        results = model.sample(400, chains=1, seed=1, method="laplace"), model.fit()
+        ratios.append(np.divide(*(each.estimate(model.elasticity()).std_error.item() for each in results)))
+    assert min(ratios) > 0.9 and np.median(ratios) < 1.2
+
+
 def test_the_jackknife_equals_refitting_without_each_cluster():
     frame = markets(2, count=12, size=30)
     table = bd.TwoPart("y ~ np.log(p)", frame, price="p", cluster="market").fit("jackknife").coefficients()

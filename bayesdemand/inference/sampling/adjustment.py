@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayesdemand.graph.parameters import positions_of
 from bayesdemand.inference.fitting.optimise import matrix_power, positive_inverse
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.sampling.mode import JointPosterior, approximation
+from bayesdemand.sample_design import raised_to_one_way
 
 # The chance, at most, of adjusting a true likelihood.
 _FALSE_ALARMS = 0.02
@@ -98,7 +100,9 @@ def adjustment_of(fit: Fit) -> Adjustment:
     staged = np.unique(positions_of([block for stage in graph.stages for block in stage.blocks]))
     own = np.ix_(staged, staged)
     whiten, colour = matrix_power(information[own], 0.5), matrix_power(information[own], -0.5)
-    ratios, axes = np.linalg.eigh(whiten @ fit.equations.covariance()[own] @ whiten)
+    parts = fit.equations.sandwich_parts(fit.equations.stages, np.empty((graph.rows.size, 0)))
+    whitened = [whiten @ each[own] @ whiten for each in (graph.rows.design.combined(parts), *parts[:-1])]
+    ratios, axes = np.linalg.eigh(functools.reduce(raised_to_one_way, whitened))
     known = ratios > _SINGULAR
     sandwich = axes * np.where(known, ratios, 1.0) * widening(graph) ** 2 @ axes.T
     wanted = np.linalg.inv(sandwich) + (colour * prior[staged]) @ colour
