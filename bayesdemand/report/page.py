@@ -15,7 +15,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, collected_warnings
+from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, collected_warnings, listing
 from bayesdemand.files import write_text
 from bayesdemand.graph import Quantity
 from bayesdemand.inference.evidence.stated import row_names
@@ -109,6 +109,17 @@ def _prior_tables(posterior: Posterior | None, quantities: Sequence[Quantity]) -
     return {"stated priors": stated, "prior sensitivity": pd.concat(parts).rename_axis("quantity")}
 
 
+def _assumed(posterior: Posterior | None) -> str:
+    """A sentence on what the posterior takes from the user, besides the data; nothing if it takes nothing."""
+    if posterior is None:
+        return ""
+    facts, stated = posterior.facts(), [each.name for each in posterior._stated]
+    parts = [f"your prior{'s' * (len(stated) > 1)} on {listing(stated, 4)}"] * bool(stated)
+    parts += [f"{facts['Added in PyMC']}, added in PyMC"] if "Added in PyMC" in facts else []
+    parts += [f"the restriction {facts['Given']}"] if "Given" in facts else []
+    return f"Besides the data, the posterior rests on {', and on '.join(parts)}." * bool(parts)
+
+
 class Report:
     """Every number and picture of a report, computed once.
 
@@ -143,7 +154,7 @@ class Report:
         self.tables = {**first.tests(), **(tables or {})}
         self.rows = self.model.describe().statistics
         self.posterior = leading if isinstance(leading, Posterior) else None
-        self.prior_tables = _prior_tables(self.posterior, quantities)
+        self.prior_tables, self.assumed = _prior_tables(self.posterior, quantities), _assumed(self.posterior)
         found = [warning for result in results.values() for warning in result.warnings]
         self.warnings = list(dict.fromkeys([*map(str, found), *cautions]))
         self.delta_method_fails = any(isinstance(warning, DeltaMethodWarning) for warning in found)

@@ -68,6 +68,8 @@ def print_report(report: Report) -> None:
         console.print(line)
     if report.posterior is not None:
         console.print(f"Posterior: {report.posterior.facts()['Diagnostics']}.")
+    if report.assumed:
+        console.print(textwrap.fill(report.assumed, _WIDTH))
     caveats = len(about.notes) + len({*report.warnings, *(text for each in report.sections for text in each.warnings)})
     more = f", and {caveats} caveat{'s' * (caveats > 1)} to read first" * bool(caveats)
     console.print(f"The page has every result and diagnostic{more}.")

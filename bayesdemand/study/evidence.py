@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,8 @@ def checked_evidence(where: str, entry: dict[str, Any]) -> dict[str, Any]:
     given = found.get("given", False)
     if isinstance(given, dict) and given:
         found["given"] = check_arguments(f"given in {where}", given, _bounds)
+        if given.get("above", -math.inf) >= given.get("below", math.inf):
+            raise StudyError(f"given in {where} can never hold: above must be less than below.")
     elif not isinstance(given, bool):
         raise StudyError(f"given in {where} must be true, for an event, or bounds such as {{below = 0}}.")
     return found

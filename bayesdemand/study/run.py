@@ -69,6 +69,9 @@ def _report(
         results["bootstrap"] = fit.bootstrap(study.fit["bootstrap"], seed=study.fit.get("seed", 0), executor=executor)
     if posterior is not None:
         results["posterior"] = posterior
+    elif study.model.get("priors") or any(any(request.evidence.values()) for request in study.quantities):
+        unused = "The study's priors and restrictions bear on none of these results: only a posterior uses them."
+        about = replace(about, notes=(f"{unused} Run it with sampling.", *about.notes))
     return Report(about, results, quantities, *tables, level=study.level)
 
 

@@ -29,9 +29,9 @@ given = { below = -0.6, above = -3 }
 """
 
 
-def run(text, folder):
+def run(text, folder, **options):
     (folder / "study.toml").write_text(text)
-    return bd.run_study(folder / "study.toml", folder / "out")
+    return bd.run_study(folder / "study.toml", folder / "out", **options)
 
 
 def test_a_study_states_priors_and_its_report_shows_what_they_did(tmp_path):
@@ -43,6 +43,12 @@ def test_a_study_states_priors_and_its_report_shows_what_they_did(tmp_path):
     assert "What the priors did" in page and "its probability was" in page and "<b>e</b>" not in page
     assert (tmp_path / "out" / "tables" / "prior-sensitivity.csv").exists()
     assert report_saved(tmp_path / "out" / "result.nc", tmp_path / "again").html() == page
+    assert page.index("the restriction (elasticity") < page.index("Main results") and "bear on none" not in page
+
+
+def test_a_study_that_is_not_sampled_says_that_its_priors_went_unused(tmp_path):
+    report = run(STUDY, tmp_path, sample=False)
+    assert "priors and restrictions bear on none of these results" in report.html() and not report.assumed
 
 
 @pytest.mark.parametrize(
@@ -51,6 +57,7 @@ def test_a_study_states_priors_and_its_report_shows_what_they_did(tmp_path):
         ("mean = -1.5, sd", 'distribution = "Normall", sigma', "Did you mean 'Normal'"),
         ("below", "beneath", "Unknown key 'beneath'"),
         ("{ below = -0.6, above = -3 }", "true", "write bounds"),
+        ("above = -3", "above = 0", "can never hold"),
         ("prior = {", "priors = {", "Did you mean 'prior'"),
     ],
 )
