@@ -80,7 +80,7 @@ def groups_of(draws: Any, model: Any) -> dict[str, xr.Dataset]:
     if isinstance(draws, xr.Dataset):
         return {"posterior": draws}
     if isinstance(draws, xr.DataTree):
-        return {name: child.to_dataset() for name, child in draws.children.items()}
+        return {name: child.to_dataset() for name, child in (draws.children or {draws.name: draws}).items()}
     return dict(draws.items()) if type(draws).__name__ == "InferenceData" else {}
 
 

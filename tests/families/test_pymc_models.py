@@ -172,6 +172,14 @@ def test_what_a_user_adds_is_honoured_or_refused(tmp_path):
     for draws, message in [(trace, "another model"), (found, "by chain and draw")]:
         with pytest.raises(bd.DataError, match=message):
             other.posterior(draws)
+    with pytest.warns(bd.InferenceWarning, match="leaves out 'slope', 'study'"):
+        post.prior_sensitivity()
+    plain = built("two-part")
+    with pytest.raises(bd.DataError, match="priors or additions differ"):
+        plain.posterior(trace)
+    with pytest.raises(bd.DataError, match="own .draws are in other units"):
+        plain.posterior(post.draws)
+    np.testing.assert_array_equal(model.posterior(trace["posterior"]).thetas, post.thetas)
 
 
 class Counts(Model):

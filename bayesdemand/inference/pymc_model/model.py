@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.errors import DataError, listing
+from bayesdemand.errors import DataError, check_count, listing
 from bayesdemand.graph import Block, Likelihood, Quantity
 from bayesdemand.graph.compat import groups_of
 from bayesdemand.graph.compat import pymc as pm
@@ -28,6 +28,7 @@ from bayesdemand.inference.saving.storage import variable_name
 _STATISTICS = ("diverging", "energy", "tree_depth", "n_steps", "step_size", "lp")
 # With more blocks than this, arrows from each of them to each use make the model's picture a tangle.
 _FEW_BLOCKS = 3
+_CHECKED_DRAWS, _SAME_DENSITY = 6, 0.01
 
 
 class PyMCModel:
@@ -177,6 +178,12 @@ class PyMCModel:
                     f"The draws lack the variable {name!r}, or it has another size. Sample this model's model.pymc, "
                     "and keep all its free variables."
                 )
+            for dim in set(self.pymc.named_vars_to_dims.get(name, ())) & set(posterior.coords):
+                if list(map(str, posterior[dim].to_numpy())) != (terms := list(map(str, self.pymc.coords[dim]))):
+                    raise DataError(
+                        f"The terms of {name!r} in these draws are not {listing(terms)}, in that order. Pass what "
+                        "pm.sample(model=model.pymc) returned; a posterior's own .draws are in other units."
+                    )
             found = posterior[name].transpose("chain", "draw", ...).to_numpy().reshape(*values.shape[:2], -1)
             values[..., positions] = np.log(found) if logged else found
         if not np.isfinite(values).all():
@@ -189,6 +196,26 @@ class PyMCModel:
                 raise DataError("These draws are from another model or other data. Sample this model's model.pymc.")
         return thetas
 
+    def _check_density(self, posterior: xr.Dataset, statistics: xr.Dataset) -> None:
+        """Where the sampler recorded its log density, that must vary from draw to draw as this model's does."""
+        free = self.pymc.free_RVs
+        recorded = next((statistics[name] for name in ("lp", "logp") if name in statistics), None)
+        if recorded is None or self.pymc.discrete_value_vars or any(each.name not in posterior for each in free):
+            return
+        if dict(recorded.sizes) != {name: posterior.sizes[name] for name in ("chain", "draw")}:
+            return
+        chosen = {"chain": 0, "draw": np.linspace(0, posterior.sizes["draw"] - 1, _CHECKED_DRAWS).astype(int)}
+        density = variables.log_density(self.pymc)
+        arrays = [posterior[each.name].isel(chosen).transpose("draw", ...).to_numpy() for each in free]
+        ours, theirs = np.array([density(*point) for point in zip(*arrays, strict=True)]), recorded.isel(chosen).values
+        # Some samplers record its negative.
+        if min(np.ptp(ours - theirs), np.ptp(ours + theirs)) > _SAME_DENSITY:
+            raise DataError(
+                "These draws are from another model: its clusters, weights, priors or additions differ from this "
+                "one's. Sample this model's model.pymc, or first add to it all that the sampled one had. If several "
+                "step methods shared the work, pass draws['posterior'] alone."
+            )
+
     def posterior(self, draws: Any, seed: int | None, log_likelihood: bool) -> Posterior:
         """See `bayesdemand.families.base.Model.posterior`."""
         groups = groups_of(draws, self.pymc)
@@ -198,8 +225,9 @@ class PyMCModel:
                 "For an approximation from pm.fit, pass its .sample()."
             )
         posterior, added = groups["posterior"], self.additions()
-        thetas = self._thetas(posterior)
-        statistics = groups.get("sample_stats", xr.Dataset())
+        check_count("The number of draws in each chain", posterior.sizes["draw"], 8, 10**9)
+        thetas, statistics = self._thetas(posterior), groups.get("sample_stats", xr.Dataset())
+        self._check_density(posterior, statistics)
         names = [name for name in _STATISTICS if name in statistics and statistics[name].shape == thetas.shape[:2]]
         kept = xr.Dataset({name: (("chain", "draw"), statistics[name].to_numpy()) for name in names})
         extra = posterior[[name for name in added if name in posterior]].drop_vars(["chain", "draw"], errors="ignore")

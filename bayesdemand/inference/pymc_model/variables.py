@@ -13,6 +13,7 @@ from bayesdemand.graph import Outcome
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.priors import Density
 from bayesdemand.graph.program import evaluator
+from bayesdemand.graph.structure import substitute
 
 
 class Scaled(pm.distributions.transforms.Transform):  # type: ignore[misc, name-defined]
@@ -108,3 +109,15 @@ def observed(
         observed=values,
         dims=dims,
     )
+
+
+def log_density(model: Any) -> Callable[..., float]:
+    """The density that PyMC's samplers see, as a function of the free variables in their own units."""
+    given = {each: each.type() for each in model.free_RVs}
+    sampled = [
+        each if (transform := model.rvs_to_transforms[each]) is None else transform.forward(each, *each.owner.inputs)
+        for each in given
+    ]
+    forward = evaluator(list(given.values()), substitute(sampled, given))
+    density = evaluator([model.rvs_to_values[each] for each in given], [model.logp()])
+    return lambda *values: float(density(*forward(*map(np.asarray, values)))[0])

@@ -21,6 +21,7 @@ from bayesdemand.errors import (
     SamplingWarning,
     check_count,
     listing,
+    warn,
 )
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.compat import chain_statistics, for_arviz
@@ -186,6 +187,9 @@ class Posterior(Result):
         Kallioinen, Paananen, Bürkner and Vehtari (2024).
         """
         quantity = self.model.coefficients() if quantity is None else quantity
+        if added := self._settings.get("additions"):
+            text = f"This leaves out {listing(added)}, which you added in PyMC and which may matter most."
+            warn(InferenceWarning(f"{text} To see what they did, compare with the model's own sample()."))
         return sensitivity.power_scaling(self._evaluate(quantity), quantity.index, *self._log_densities)
 
     @cached_property
