@@ -80,7 +80,8 @@ def groups_of(draws: Any, model: Any) -> dict[str, xr.Dataset]:
     if isinstance(draws, xr.Dataset):
         return {"posterior": draws}
     if isinstance(draws, xr.DataTree):
-        return {name: child.to_dataset() for name, child in (draws.children or {draws.name: draws}).items()}
+        groups = draws.children or {str(draws.name): draws}
+        return {name: child.to_dataset() for name, child in groups.items()}
     return dict(draws.items()) if type(draws).__name__ == "InferenceData" else {}
 
 

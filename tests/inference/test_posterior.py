@@ -51,7 +51,8 @@ def test_smoke_posterior_agrees_with_the_fit(smoke):
 @pytest.mark.slow
 def test_soda_posterior_agrees_with_the_fit(soda):
     model = bd.TwoPart("bottles ~ price + C(size) + C(age)", soda, price="price", cluster="household")
-    assert_agrees_with_the_fit(model, model.sample(seed=1))
+    with pytest.warns(bd.InferenceWarning, match="Rows that share a value of 'price'"):
+        assert_agrees_with_the_fit(model, model.sample(seed=1))
 
 
 def test_a_seed_fixes_the_draws_and_units_change_no_elasticity(frame, model):

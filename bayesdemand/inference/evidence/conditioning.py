@@ -53,7 +53,7 @@ class Belief:
     def in_pieces(self, values: np.ndarray) -> bool:
         """Whether it is met in separate places along a path of `values`, as ``abs(q) > 1`` is."""
         above = values[np.isfinite(values)] > (0.0 if self.density is None else self.density.quantiles(0.5))
-        crossings = np.count_nonzero(np.diff(above))
+        crossings = int(np.diff(above).sum())
         # A wall that is entered and left again encloses one piece.
         return crossings > (2 if self.density is None and not above[:1].any() else 1)
 

@@ -233,7 +233,8 @@ def test_the_enigh_fit_matches_the_reference(enigh):
 
 @pytest.mark.slow
 def test_the_enigh_posterior_matches_the_reference(enigh):
-    post = enigh.sample(seed=1, progress=False)
+    # The reference's errors are classical. By default these data would get the sandwich's.
+    post = enigh.sample(seed=1, adjust=None, progress=False)
     assert post.diagnostics.min_ess >= 400 and post.diagnostics.divergences == 0
     check_enigh(post)
 
