@@ -12,6 +12,7 @@ import xarray as xr
 import bayesdemand as bd
 from bayesdemand.inference.sampling import near_normal
 from bayesdemand.inference.sampling.chains import Chains
+from bayesdemand.inference.sampling.plan import Plan
 from bayesdemand.inference.sampling.shortest_step import ShortestStep
 
 FORMULA = "quantity ~ price + income"
@@ -51,6 +52,13 @@ def test_a_posterior_far_from_normal_goes_to_nuts_and_so_does_a_target_accept():
     few_buyers = pd.concat([rows[rows.quantity > 0].head(6), rows[rows.quantity == 0].head(30)])
     assert bd.TwoPart(FORMULA, few_buyers, price="price").sample(50, chains=1, seed=1).method == "nuts"
     assert small_model(1000).sample(50, chains=1, seed=1, target_accept=0.9).method == "nuts"
+
+
+def test_metropolis_is_not_tried_on_a_long_tail_without_latents():
+    first = "cigs ~ parity + white + male + fatheduc + motheduc + faminc + cigtax"
+    skewed = bd.ResidualInclusion("bwghtlbs ~ cigs + parity + white + male", bd.example_data("birthweight"), first)
+    for model, tried in ((skewed, False), (small_model(1000), True)):
+        assert bool(near_normal.Metropolis.tried_on(model.graph, Plan(model).target, 1)) == tried
 
 
 @pytest.mark.parametrize(("stay", "diverging", "well"), [(5, False, True), (40, False, False), (5, True, False)])

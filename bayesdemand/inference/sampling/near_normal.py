@@ -27,6 +27,8 @@ _QUARTER_TURN = np.pi / 2
 _FIRST_LOOK, _HOPELESS, _PILOT = 12, 2.5, 120
 # Independent proposals need this rate of acceptance. They are repeated until this share of the draws are new.
 _LEAST_ACCEPTANCE, _NEW_DRAWS = 0.6, 0.85
+# With the mean this many s.d.s from the mode, chains often stick in the long tail. Only latents make that worth a try.
+_MOST_SKEW = 0.5
 # The most by which rough terms may scatter about the exact log density. It bounds the shift of any mean, in s.d.s.
 _ROUGHNESS = 0.05
 # A chain that stays at one point for this many draws, and this share of all, has met a tail that the normal lacks.
@@ -100,7 +102,7 @@ class Metropolis:
             centre, left = 0 * centre, ratios
         weights = np.exp(left - left.max())
         acceptance = np.minimum.outer(weights, weights).mean() / weights.mean()
-        if acceptance < _LEAST_ACCEPTANCE:
+        if acceptance < _LEAST_ACCEPTANCE or (np.linalg.norm(centre) > _MOST_SKEW and not graph.latents):
             return None
         return cls(centre, next(k for k in range(1, 9) if 1 - (1 - acceptance) ** k >= _NEW_DRAWS))
 
