@@ -118,14 +118,30 @@ def require_labels(frame: pd.DataFrame, column: str, remedy: str, of: str = "") 
     require(frame, column, ~blank(frame[column]), f"{of} is blank".strip(), remedy)
 
 
+def spelling(label: object) -> str:
+    """What is left of a label when case and spaces are ignored."""
+    return "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+
+
+def blank_category(values: pd.Series) -> list[DataWarning]:
+    """A warning if blank text, which often stands for an unknown value, would make a category."""
+    if not (rows := blank(values)).any():
+        return []
+    return [
+        DataWarning(
+            f"Column {values.name!r} is blank in {rows_text(values, rows)}, and that is treated as a category. "
+            "If those values are unknown, set them to missing; if not, give the category a name."
+        )
+    ]
+
+
 def lookalike_labels(values: pd.Series) -> list[DataWarning]:
     """A warning if labels differ only by case or spaces, and so make two groups where one was meant."""
     if values.dtype.kind in "biufmM":
         return []
     spellings: dict[str, list[object]] = {}
     for label in values.dropna().unique():
-        key = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
-        spellings.setdefault(key, []).append(label)
+        spellings.setdefault(spelling(label), []).append(label)
     alike = [" and ".join(map(repr, labels)) for labels in spellings.values() if len(labels) > 1]
     if not alike:
         return []

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayesdemand.data.columns import (
     blank,
+    blank_category,
     finite_numbers,
     holds_numbers,
     lookalike_labels,
@@ -131,7 +132,8 @@ class Table:
         self.lost_zeros = _lost_zeros(eligible, needed, purchases)
         self.frame = self._complete(eligible, needed, missing, list(blanks))
         self.cautions += [DataWarning(self.lost_zeros)] if self.lost_zeros else []
-        self.cautions += [caution for name in needed for caution in lookalike_labels(self.frame[name])]
+        for check in (lookalike_labels, blank_category):
+            self.cautions += [caution for name in self.columns for caution in check(self.frame[name])]
         self.weights = None if weights is None else self._weights(weights)
         if survey is None:
             self.design = self._clustered(clusters)

@@ -148,6 +148,7 @@ def test_the_quality_adjustment_recovers_market_prices():
         ([], {"unit_sizes": {"lb": 1}}, "No line of 'rice'.*Add 'kg'"),
         ([], {"unit_sizes": {"rize": {"kg": 1}}}, "Did you mean 'rice'"),
         ([], {"market": "vilage"}, "Did you mean 'village'"),
+        ([], {"market": ["district", "village"]}, "Put 'village' first"),
         ([], {"market": "unit"}, "differs between one household's lines"),
     ],
 )
@@ -178,3 +179,43 @@ def test_spending_is_conserved_in_any_order_of_lines(more, random):
     totals = [found["budget"].sum(), found[list(GOODS)].sum().sum() + unlisted]
     np.testing.assert_allclose([*totals, bd.purchase_report(found)["spending"].sum()], lines["paid"].sum())
     assert (found[["rice_price", "maize_price"]] > 0).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("codes", "listed", "message"),
+    [
+        (["099", "110"], [99, 110], "has '099'.*it lists '99'"),
+        (["Rice ", "rice"], ["rice"], "has 'Rice '.*it lists 'rice'"),
+        ([1101, 1102], [1110, 1102], "lists '1110', which no line has"),
+    ],
+)
+def test_a_code_that_misses_its_lines_is_named(codes, listed, message):
+    lines = pd.DataFrame({"id": [1, 2], "code": codes, "paid": [4.0, 3.0], "amount": 1.0})
+    with pytest.warns(bd.DataWarning, match=message):
+        bd.from_purchases(lines, **COLUMNS, goods={"rice": listed}, total="budget")
+    assert bd.from_purchases(lines, **COLUMNS, goods={"rice": codes}, total="budget")["rice"].tolist() == [4, 3]
+
+
+def test_codes_in_single_precision_and_lines_with_none():
+    lines = pd.DataFrame({"id": [1, 2, 2], "code": np.float32([1.1, 2, np.nan]), "paid": [4.0, 3, 1], "amount": 1.0})
+    with pytest.warns(bd.DataWarning, match="'code' is missing in some lines"):
+        found = bd.from_purchases(lines, **COLUMNS, goods={"rice": [1.1, 2]}, total="budget")
+    assert found["rice"].tolist() == [4, 3]
+
+
+def test_a_missing_district_does_not_split_a_village():
+    roster = ROSTER.assign(district=["Y", "X", "X", None, "X"]).set_index("village", drop=False)
+    with pytest.warns(bd.DataWarning, match="'district' is missing"):
+        assert wide(diary(), households=roster)["rice_price"].tolist() == wide(diary())["rice_price"].tolist()
+    # Where villages are numbered within districts, the village alone places nobody.
+    with pytest.warns(bd.DataWarning, match="'district' is missing"):
+        found = wide(diary(), households=roster.assign(village=list("abaaa")))
+    assert found["rice_price"].tolist() == [3, 5, 2.4, 3, 2.4]
+
+
+def test_households_that_cannot_be_told_apart_or_never_answered():
+    with pytest.warns(bd.DataWarning, match="'id' has labels that look alike"):
+        wide(diary().assign(id=["a", "a ", *"bcdef"]), households=None, market=None)
+    with pytest.raises(bd.DataError, match="single precision"):
+        wide(diary().assign(id=lambda lines: np.float32(lines["id"] + 2e7)), households=None, market=None)
+    assert bd.purchase_report(wide(diary())).loc["rice", "non-buyers with no lines"] == 1

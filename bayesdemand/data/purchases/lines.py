@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from bayesdemand.data.columns import finite_numbers, numbers_or_missing, require, rows_text
+from bayesdemand.data.columns import finite_numbers, numbers_or_missing, require, rows_text, spelling
 from bayesdemand.errors import (
     BayesDemandWarning,
     DataError,
@@ -27,6 +27,7 @@ UnitSizes = Mapping[Code, float | Mapping[Code, float]]
 # A unit value is extreme when it is both this factor and this many robust s.d.s from its good's median.
 _EXTREME_FACTOR, _EXTREME_SDS = 10.0, 5.0
 _MOST_REPORTED = 50
+_NO_CODE = "(missing)"
 
 
 def extreme(logs: np.ndarray) -> np.ndarray:
@@ -40,13 +41,14 @@ def extreme(logs: np.ndarray) -> np.ndarray:
 def _text(code: Any) -> str:
     """One spelling for 110, 110.0 and "110": a column with gaps holds floats, and a study file's keys are text."""
     if pd.isna(code):
-        return "(missing)"
+        return _NO_CODE
     return str(int(code)) if isinstance(code, float | np.floating) and float(code).is_integer() else str(code)
 
 
 def _coded(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     codes, levels = pd.factorize(column, use_na_sentinel=False)
-    return codes, [_text(level) for level in levels]
+    # As an array, Stata's single-precision 1.1 stays 1.1.
+    return codes, [_text(level) for level in np.asarray(levels)]
 
 
 def _commonest(codes: np.ndarray, labels: Sequence[str]) -> dict[str, int]:
@@ -55,8 +57,8 @@ def _commonest(codes: np.ndarray, labels: Sequence[str]) -> dict[str, int]:
     return {str(label): int(count) for label, count in counts.items()}
 
 
-def _good_of_each(items: Sequence[str], goods: Goods, column: str) -> np.ndarray:
-    """Each item's place among the goods, or -1."""
+def _listed(items: Sequence[str], goods: Goods, column: str) -> dict[str, int]:
+    """Each listed code's place among the goods."""
     if not isinstance(goods, Mapping) or not goods or not all(isinstance(name, str) for name in goods):
         raise DataError("goods= maps each good's name to its items: {'rice': [110], 'maize': [112, 113]}.")
     places: dict[str, int] = {}
@@ -71,7 +73,29 @@ def _good_of_each(items: Sequence[str], goods: Goods, column: str) -> np.ndarray
                 f"{suggestion(codes[0], items) if codes else ''} It holds {listing(sorted(items))}. "
                 "Correct the codes, or leave the good out."
             )
-    return np.array([places.get(item, -1) for item in items])
+    return places
+
+
+def _near_misses(items: Sequence[str], listed: Collection[str], column: str) -> list[BayesDemandWarning]:
+    """Warnings if lines that were meant for a good may have gone to none, which turns buyers into non-buyers."""
+    unlisted, meant = set(items) - set(listed), {spelling(code).lstrip("0"): code for code in listed}
+    alike = {item: meant[key] for item in sorted(unlisted) if (key := spelling(item).lstrip("0")) in meant}
+    unused = sorted(set(listed) - set(items) - set(alike.values()))
+    texts = []
+    if alike:
+        texts.append(
+            f"Column {column!r} has {listing(alike)}, which goods= does not list though it lists "
+            f"{listing(alike.values())}. Those lines are in no good. If the items are the same, list them as the "
+            "diary spells them."
+        )
+    if unused and unlisted:
+        texts.append(
+            f"goods= lists {listing(unused)}, which no line has.{suggestion(unused[0], sorted(unlisted))} "
+            "A mistyped code leaves its lines in no good. Correct it, or leave it out if nobody bought the item."
+        )
+    if _NO_CODE in unlisted:
+        texts.append(f"Column {column!r} is missing in some lines, so they are in no good. Give them their items.")
+    return list(map(DataWarning, texts))
 
 
 def _sizes(unit_sizes: UnitSizes, owners: Sequence[str]) -> dict[tuple[str | None, str], float]:
@@ -113,6 +137,7 @@ class Lines:
     flagged: dict[str, np.ndarray]
     unknown_items: dict[str, int]
     unknown_units: dict[str, int]
+    near_misses: list[BayesDemandWarning]
 
     @classmethod
     def read(
@@ -129,7 +154,8 @@ class Lines:
         if (unit is None) != (unit_sizes is None):
             raise DataError("Give unit= and unit_sizes= together: the column of units, and each unit's size.")
         items, labels = _coded(diary[item])
-        places, names = _good_of_each(labels, goods, item), list(goods)
+        listed, names = _listed(labels, goods, item), list(goods)
+        places = np.array([listed.get(label, -1) for label in labels])
         good, spent, amount = places[items], finite_numbers(diary, spending), numbers_or_missing(diary, quantity)
         remedy = "Correct or drop those lines; a refund is not a purchase."
         require(diary, spending, spent >= 0, "is negative", remedy)
@@ -157,7 +183,8 @@ class Lines:
             own = np.flatnonzero(good == place)
             flagged["outlying"][own] = extreme(logs[own])
         amount[flagged["outlying"] & (not keep_outliers)] = np.nan
-        return cls(diary, names, good, spent, amount, flagged, _commonest(items[good < 0], labels), unknown_units)
+        unknown_items, near_misses = _commonest(items[good < 0], labels), _near_misses(labels, listed, item)
+        return cls(diary, names, good, spent, amount, flagged, unknown_items, unknown_units, near_misses)
 
     def counts(self) -> dict[str, np.ndarray]:
         """The number of each good's lines of each kind."""
@@ -170,7 +197,7 @@ class Lines:
 
     def cautions(self, totalled: bool, keep_outliers: bool) -> list[BayesDemandWarning]:
         """A warning for each kind of line that the user has not said what to do with."""
-        found: list[BayesDemandWarning] = []
+        found = list(self.near_misses)
         if (unlisted := self.good < 0).any() and not totalled:
             found.append(
                 DroppedRowsWarning(

@@ -2,28 +2,58 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesdemand.data.characteristics import Characteristics
-from bayesdemand.data.columns import blank
-from bayesdemand.errors import DataError, listing
+from bayesdemand.data.columns import blank, lookalike_labels, rows_text
+from bayesdemand.errors import DataError, DataWarning, listing
 
 EVERYWHERE = "whole sample"
 
 
-def area_codes(roster: pd.DataFrame, areas: Sequence[str]) -> dict[str, np.ndarray]:
-    """Each household's area at each level, narrowest first, or -1 where it is unknown.
+class Areas:
+    """The households' areas. Surveys often number villages within districts, so an area is known by its wider ones too.
 
-    Surveys often number villages within districts, so an area is known by its wider areas too.
+    Attributes
+    ----------
+    codes
+        Each household's area at each level, narrowest first, or -1 where it is unknown.
+    numbered_within
+        For each column whose labels repeat in wider areas, all the columns that tell its areas apart.
     """
-    codes = {}
-    for k, name in enumerate(areas):
-        groups = roster.groupby(list(areas[k:]), observed=True, dropna=False, sort=False).ngroup().to_numpy()
-        codes[name] = np.where(roster[name].isna() | blank(roster[name]), -1, groups)
-    return {**codes, EVERYWHERE: np.zeros(len(roster), dtype=int)}
+
+    def __init__(self, roster: pd.DataFrame, columns: Sequence[str]) -> None:
+        labels = pd.DataFrame({name: pd.factorize(roster[name].mask(blank(roster[name])))[0] for name in columns})
+        known = labels >= 0
+        for narrow, wide in itertools.pairwise(columns):
+            pairs = labels.loc[known[narrow] & known[wide], [narrow, wide]].drop_duplicates()
+            if pairs[wide].is_unique and 1 < pairs[narrow].nunique() < len(pairs):
+                raise DataError(
+                    f"Each {wide!r} lies within one {narrow!r}, but market= goes from the narrowest area to the "
+                    f"widest. Put {wide!r} first."
+                )
+        self.codes: dict[str, np.ndarray] = {}
+        self.numbered_within: dict[str, list[str]] = {}
+        for k, name in enumerate(columns):
+            chain, self.codes[name] = list(columns[k:]), labels[name].to_numpy()
+            placed = known[chain].all(axis=1)
+            if not labels.loc[placed, chain].drop_duplicates()[name].is_unique:
+                self.codes[name] = np.where(placed, labels.groupby(chain).ngroup(), -1)
+                self.numbered_within[name] = chain
+        self.codes[EVERYWHERE] = np.zeros(len(roster), dtype=int)
+        self.cautions = [caution for name in columns for caution in lookalike_labels(roster[name])]
+        self.cautions += [
+            DataWarning(
+                f"Column {name!r} is missing in {rows_text(roster, ~known[name].to_numpy())} of the roster. Those "
+                "households' prices come from the narrowest area that they can be placed in. Fill it in if you can."
+            )
+            for name in columns
+            if not known[name].all()
+        ]
 
 
 def at_common_quality(

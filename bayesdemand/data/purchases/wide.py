@@ -11,18 +11,27 @@ import pandas as pd
 from bayesdemand.data.characteristics import Characteristics
 from bayesdemand.data.columns import lookalike_labels, names, require, require_columns, require_labels, rows_text
 from bayesdemand.data.purchases.lines import Goods, Lines, UnitSizes
-from bayesdemand.data.purchases.prices import EVERYWHERE, area_codes, at_common_quality, market_prices
+from bayesdemand.data.purchases.prices import EVERYWHERE, Areas, at_common_quality, market_prices
 from bayesdemand.errors import DataError, DataWarning, check_count, check_option, listing, warn
 
 SUFFIXES = ("", "_quantity", "_unit_value", "_price")
 # The key of the report in the table's ``attrs``.
 REPORT = "purchases"
+# The key of `Areas.numbered_within`, for models that take a market.
+NUMBERED_WITHIN = "areas numbered within others"
+# Single precision holds every whole number only up to here.
+_MOST_SINGLE = 2**24
 
 
 def _keys(frame: pd.DataFrame, columns: list[str], which: str) -> pd.Index:
     require_columns(frame, columns)
     for name in columns:
         require_labels(frame, name, "Fill in or drop those.", f"of the {which}")
+        if frame[name].dtype == np.float32 and frame[name].abs().max() > _MOST_SINGLE:
+            raise DataError(
+                f"Column {name!r} of the {which} is in single precision, which has merged some of its labels. "
+                "Make it again from the source, as whole numbers or text (in Stata, as long, double or string)."
+            )
     return pd.MultiIndex.from_frame(frame[columns]) if len(columns) > 1 else pd.Index(frame[columns[0]])
 
 
@@ -132,20 +141,21 @@ def from_purchases(
         wide[total] = np.bincount(places, lines.spent, len(wide))
 
     spent, amounts, unit_values = _by_household(lines, places, len(wide))
-    codes, comparable = area_codes(wide, areas), unit_values
+    located, comparable = Areas(wide, areas), unit_values
     if (traits := Characteristics.named("quality", quality, wide)).columns:
-        comparable = at_common_quality(unit_values, wide, traits, next(iter(codes.values())), lines.goods)
-    prices, sources = market_prices(comparable, codes, min_buyers)
+        comparable = at_common_quality(unit_values, wide, traits, next(iter(located.codes.values())), lines.goods)
+    prices, sources = market_prices(comparable, located.codes, min_buyers)
     columns = {
         good + end: values[:, k]
         for k, good in enumerate(lines.goods)
         for end, values in zip(SUFFIXES, (spent, amounts, unit_values, prices), strict=True)
     }
     wide = pd.concat([wide, pd.DataFrame(columns, index=wide.index)], axis=1)
-    wide.attrs = {REPORT: _report(lines, spent, sources)}
+    silent = np.count_nonzero(np.bincount(places, minlength=len(wide)) == 0)
+    wide.attrs = {REPORT: _report(lines, spent, sources, silent), NUMBERED_WITHIN: located.numbered_within}
 
-    cautions = lines.cautions(total is not None, outliers == "keep")
-    cautions += [caution for name in areas for caution in lookalike_labels(wide[name])]
+    cautions = [*lines.cautions(total is not None, outliers == "keep"), *located.cautions]
+    cautions += [caution for name in keys if households is None for caution in lookalike_labels(wide[name])]
     if areas and (far := sources[EVERYWHERE] > len(wide) / 2).any():
         cautions.append(
             DataWarning(
@@ -175,9 +185,10 @@ def _by_household(lines: Lines, places: np.ndarray, size: int) -> tuple[np.ndarr
     return summed(lines.spent, lines.good >= 0), amounts, unit_values
 
 
-def _report(lines: Lines, spent: np.ndarray, sources: dict[str, np.ndarray]) -> dict[str, Any]:
+def _report(lines: Lines, spent: np.ndarray, sources: dict[str, np.ndarray], silent: int) -> dict[str, Any]:
     """In plain types, which pandas can copy, compare and write along with the table."""
     counts = {**lines.counts(), "spending": spent.sum(axis=0), "buyers": np.count_nonzero(spent, axis=0)}
+    counts["non-buyers with no lines"] = np.full(len(lines.goods), silent)
     counts |= {f"prices from {level}": each for level, each in sources.items()}
     unlisted = lines.good < 0
     goods = {good: {name: each[k].item() for name, each in counts.items()} for k, good in enumerate(lines.goods)}
@@ -193,7 +204,8 @@ def purchase_report(table: pd.DataFrame) -> pd.DataFrame:
     """What `from_purchases` did to make `table`: one row per good, and one for the items in no good.
 
     The columns count the `lines`; those `measured`, which give a unit value; those that are `free`, have `no quantity`
-    or an `unknown unit`, or are `outlying`; the `spending` and the `buyers`; and the prices from each level of area.
+    or an `unknown unit`, or are `outlying`; the `spending`; the `buyers`, and the households that count as
+    non-buyers because the diary has no line at all for them; and the prices from each level of area.
     ``table.attrs["purchases"]`` also counts the lines of the commonest unknown items and units.
     """
     if not isinstance(table, pd.DataFrame) or REPORT not in table.attrs:

@@ -17,6 +17,8 @@ from bayesdemand.inference.results.fit import Fit
 _WEAK = np.sqrt(10.0)
 # Calibration makes replicate weights differ a little within a market.
 _MOST_SPLIT = 0.05
+# Market controls per market. At this many, errors are about 5% short.
+_MOST_CONTROLS = 0.1
 
 
 def check_whole_markets(rows: Rows, markets: np.ndarray, column: str) -> None:
@@ -26,8 +28,23 @@ def check_whole_markets(rows: Rows, markets: np.ndarray, column: str) -> None:
     if max(np.sum(terms**2) for terms in rows.design.terms(contrasts)) > _MOST_SPLIT * np.sum(contrasts**2):
         raise DataError(
             f"The clusters, PSUs or replicate weights cut through the markets of {column!r}. A market's households "
-            f"share one price, so they are not independent. Use {column!r}, or wider areas, as the cluster or PSU."
+            f"share one price, so they are not independent. Use {column!r}, or wider areas, as the cluster or PSU. "
+            "If markets are numbered within strata, list the strata in market= too."
         )
+
+
+def many_controls(moments: Moments) -> list[BayesDemandWarning]:
+    """Deaton's covariances do not count the market controls, which remove noise that is then subtracted again."""
+    markets, terms = moments.seen.sum(axis=0), moments.market_terms - 1
+    if terms[worst := np.argmax(terms / markets)] <= _MOST_CONTROLS * markets[worst]:
+        return []
+    return [
+        InferenceWarning(
+            f"There are {terms[worst]:,} market controls for the {markets[worst]:,} markets that buy "
+            f"{moments.goods[worst]!r}. The correction for measurement error is then too large, and the intervals too "
+            "narrow. Use fewer than one for every ten markets, such as regions in place of districts."
+        )
+    ]
 
 
 def _variances(graph: Graph, moments: Moments, directions: np.ndarray, fit: Fit) -> pd.DataFrame:

@@ -10,9 +10,18 @@ import pandas as pd
 
 from bayesdemand import limits
 from bayesdemand.data.characteristics import Characteristics, Given
-from bayesdemand.data.columns import finite_numbers, names, numbers_or_missing, require, rows_text
+from bayesdemand.data.columns import (
+    blank,
+    finite_numbers,
+    names,
+    numbers_or_missing,
+    require,
+    require_columns,
+    rows_text,
+)
+from bayesdemand.data.purchases.wide import NUMBERED_WITHIN
 from bayesdemand.data.table import Table
-from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, DataWarning, DroppedRowsWarning, listing
 from bayesdemand.families.systems.core.inputs import (
     check_bought,
     check_held_fixed,
@@ -38,7 +47,7 @@ class Roles:
     measure: str
     expenditure: str
     logged: bool
-    market: str
+    areas: list[str]
     controls: Characteristics
     market_controls: Characteristics
 
@@ -49,7 +58,7 @@ class Roles:
         lists: dict[str, str | Sequence[str] | None],
         expenditure: str | None,
         log_expenditure: str | None,
-        market: str,
+        market: str | Sequence[str],
         controls: Given,
         market_controls: Given,
     ) -> Roles:
@@ -74,19 +83,46 @@ class Roles:
             given[1],
             expenditure or str(log_expenditure),
             expenditure is None,
-            market,
+            names("market", market),
             Characteristics.named("controls", controls, data),
             Characteristics.named("market_controls", market_controls, data),
         )
-        columns = [*roles.needed, *partners]
+        if not roles.areas:
+            raise DataError("market= is empty. Name the column of villages, or of other markets.")
+        columns = [*goods, roles.expenditure, roles.market, *roles.controls.columns, *partners]
         columns += [name for name in roles.market_controls.columns if name not in roles.controls.columns]
         if twice := [name for k, name in enumerate(columns) if name in columns[:k]]:
             raise DataError(f"Column {listing(twice)} is given two roles. Use each column once.")
         return roles
 
     @property
+    def market(self) -> str:
+        """The one column of markets, which `with_markets` makes if they are named by several."""
+        return " within ".join(self.areas)
+
+    def with_markets(self, data: pd.DataFrame) -> pd.DataFrame:
+        require_columns(data, self.areas)
+        if len(self.areas) == 1:
+            return data
+        unknown = np.any([data[name].isna() | blank(data[name]) for name in self.areas], axis=0)
+        labels = [" in ".join(map(str, each)) for each in zip(*(data[name] for name in self.areas), strict=True)]
+        return data.assign(**{self.market: pd.Series(labels).mask(unknown).array})
+
+    def merged_markets(self, data: pd.DataFrame) -> list[BayesDemandWarning]:
+        """A warning if `from_purchases` told apart markets that these columns do not."""
+        needed = data.attrs.get(NUMBERED_WITHIN, {}).get(self.areas[0], [])
+        if len(self.areas) > 1 or not needed:
+            return []
+        return [
+            DataWarning(
+                f"The labels of {self.market!r} repeat in {listing(needed[1:])}, so places with different prices are "
+                f"taken for one market. Pass market={needed}, as from_purchases had it."
+            )
+        ]
+
+    @property
     def needed(self) -> list[str]:
-        return [*self.goods, self.expenditure, self.market, *self.controls.columns]
+        return [*self.goods, self.expenditure, *self.areas, self.market, *self.controls.columns]
 
     @property
     def optional(self) -> list[str]:
@@ -115,7 +151,7 @@ class Sample:
         Which markets have every market control, and those controls in those markets.
     """
 
-    def __init__(self, roles: Roles, table: Table) -> None:
+    def __init__(self, roles: Roles, table: Table, missing: str) -> None:
         frame, self.goods = table.frame, roles.goods
         self.cautions = check_order(roles.goods, roles.partners, roles.measure)
         log_budget = roles.log_budget(frame)
@@ -151,6 +187,15 @@ class Sample:
                 f"Column {roles.market!r} has only {self.described.sum()} markets with all their controls. Prices are "
                 "compared between markets, so use smaller ones, such as villages, or split them by season."
             )
+        if not self.described.all():
+            lacking = labels[~self.described]
+            text = (
+                f"No household has a value of {listing(first.columns[first.isna().any()])} in {len(lacking):,} of "
+                f"{len(labels):,} markets ({listing(lacking, 5)})"
+            )
+            if missing == "raise":
+                raise DataError(f"{text}. Fill them in, or pass missing='drop'.")
+            self.cautions.append(DroppedRowsWarning(f"{text}, which are left out of the comparison of prices."))
         self.market_terms = roles.market_controls.fitted(first[self.described])
         check_regressors(self.market_terms.matrix, self.market_terms.terms, " among the markets")
 

@@ -59,7 +59,8 @@ class DeatonDemand(Model):
     expenditure, log_expenditure
         The household's whole budget.
     market
-        The column of markets, such as villages, whose households face the same prices.
+        The column of markets, such as villages, whose households face the same prices. If they are numbered within
+        wider areas, list those too: ``["village", "district"]``.
     controls
         Household characteristics, as columns or a formula.
     market_controls
@@ -100,7 +101,7 @@ class DeatonDemand(Model):
         quantities: str | Sequence[str] | None = None,
         expenditure: str | None = None,
         log_expenditure: str | None = None,
-        market: str,
+        market: str | Sequence[str],
         controls: str | Sequence[str] | None = None,
         market_controls: str | Sequence[str] | None = None,
         symmetry: bool = True,
@@ -117,21 +118,23 @@ class DeatonDemand(Model):
         lists |= {"unit_values": unit_values, "log_unit_values": log_unit_values}
         self._roles = roles = Roles.named(data, lists, expenditure, log_expenditure, market, controls, market_controls)
         table = Table(
-            data,
+            roles.with_markets(data),
             roles.needed,
             optional=roles.optional,
+            labels=roles.areas,
             purchases=roles.goods,
             weights=weights,
-            cluster=market if cluster is None and survey is None else cluster,
+            cluster=roles.market if cluster is None and survey is None else cluster,
             survey=survey,
             missing=missing,
         )
         super().__init__(table, priors)
         self.goods, self._symmetry, self._quality = roles.goods, symmetry, quality
-        self._sample = sample = Sample(roles, self.table)
-        self._caution(*sample.cautions)
-        checks.check_whole_markets(self.graph.rows, sample.markets, market)
+        self._sample = sample = Sample(roles, self.table, missing)
+        self._caution(*sample.cautions, *roles.merged_markets(data))
+        checks.check_whole_markets(self.graph.rows, sample.markets, roles.market)
         self._moments = Moments(self.graph, sample)
+        self._caution(*checks.many_controls(self._moments))
         self._responses = Responses.of(self._moments, symmetry, quality)
         nothing = np.empty((len(self.table), 0))
         self._households = Points(nothing, sample.regressors[:, 0], sample.controls.matrix, sample.shares, nothing)

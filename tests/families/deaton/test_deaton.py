@@ -36,6 +36,7 @@ def fit(frame):
 
 
 @pytest.mark.filterwarnings("ignore:The unit value of .* is extreme")
+@pytest.mark.filterwarnings("ignore:No household has a value of 'rururb' in 1 of")
 def test_statas_duvm_on_mexican_cereals(public_data):
     cereals = public_data("mexico_cereals.csv")
     options = {
@@ -235,6 +236,41 @@ def test_gaps_in_quantities_and_market_controls(frame, fit):
         build(frame.assign(region=frame["region"].where(frame.index != 1, "east")))
     with pytest.warns(bd.DataWarning, match="More than the whole budget.*row 0"):
         build(frame.assign(budget=frame["budget"].where(frame.index > 0, 1.0)))
+
+
+def test_markets_that_lack_a_control_are_named(frame):
+    gaps = frame.assign(region=frame["region"].where(frame["village"] >= 30))
+    with pytest.warns(bd.DroppedRowsWarning, match="'region' in 30 of 500 markets"):
+        build(gaps)
+    with pytest.raises(bd.DataError, match="'region' in 30 of 500 markets"):
+        build(gaps, missing="raise")
+    with pytest.warns(bd.DataWarning, match="'region' is blank in 240 rows"):
+        build(gaps.assign(region=gaps["region"].astype(object).fillna("")))
+
+
+def test_many_market_controls_and_the_remedy(frame):
+    rows = frame.assign(district=frame["village"] // 3, province=frame["village"] // 20)
+    with pytest.warns(bd.InferenceWarning, match="market controls for the .* markets that buy 'good1'"):
+        many = build(rows, ["good1"], market_controls="C(district)")
+    few, none = (build(rows, ["good1"], market_controls=each) for each in ("C(province)", None))
+    # The districts and provinces are arbitrary, so they should take no variation out of the prices.
+    sds = [each.fit().tests()["Price variation between markets"]["price_sd"].item() for each in (many, few, none)]
+    assert sds[0] < 0.85 * sds[2] and sds[1] == pytest.approx(sds[2], rel=0.05)
+
+
+def test_villages_numbered_within_districts(frame, tmp_path):
+    rows = frame.assign(id=frame.index, number=frame["village"] % 250, district=frame["village"] // 250, w=1.0)
+    lines = {"household": "id", "item": "w", "spending": "good1", "quantity": "good1_quantity", "goods": {"tea": 1}}
+    wide = bd.from_purchases(rows, **lines, households=rows, market=["number", "district"])
+    options = {"goods": ["good1"], "market_controls": None}
+    with pytest.warns(bd.DataWarning, match=r"Pass market=\['number', 'district'\]"):
+        build(wide, market="number", **options)
+    right = build(frame, **options).fit().coefficients()
+    fit = bd.load(build(wide, market=["number", "district"], **options).fit().save(tmp_path / "fit.nc"))
+    pd.testing.assert_frame_equal(fit.coefficients(), right)
+    survey = bd.Survey(psu="number", strata="district")
+    found = build(wide, market=["number", "district"], survey=survey, **options).fit().coefficients()
+    np.testing.assert_allclose(found["std_error"], right["std_error"], rtol=0.02)
 
 
 @pytest.mark.parametrize(
