@@ -168,7 +168,7 @@ def held_fixed_warnings(
 ) -> list[BayesDemandWarning]:
     """The warning about any `derived_columns`. `what` says what the source is, such as "the price "."""
     found = derived_columns(frame, source, candidates, **options)
-    text = f"Column {listing(found)} seems computed from {what}{source!r}, but elasticities and taxes hold it fixed."
+    text = f"Column {listing(found)} seems computed from {what}{source!r}, but is held fixed when that changes."
     return [DataWarning(f"{text} {remedy}")] if found else []
 
 

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdemand.errors import DataError, check_count
+from bayesdemand.errors import DataError, DataWarning, check_count, warn
 
 _NAMES = {2: "half", 3: "tercile", 4: "quartile", 5: "quintile", 10: "decile", 100: "percentile"}
+# A group's weight may differ from an equal share by this fraction of it before the name misleads.
+_UNEVEN = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class QuantileGroups:
 
     @property
     def name(self) -> str:
-        return f"{self.column} {_NAMES.get(self.groups, 'group')}"
+        return f"{self.column} {_NAMES.get(self.groups, f'{self.groups}-quantile')}"
 
     def codes(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each row's group from zero. A value on a boundary goes to the lower group, as in Stata's ``xtile``."""
@@ -36,6 +38,15 @@ class QuantileGroups:
             raise DataError(
                 f"Column {self.column!r} has so many equal values that only {filled} of {self.groups} groups would "
                 f"have any rows. Ask for fewer groups, or for one per value with by={self.column!r}."
+            )
+        shares = np.bincount(codes, weights) / weights.sum()
+        if np.abs(shares * self.groups - 1).max() > _UNEVEN:
+            sizes = ", ".join(f"{share:.0%}" for share in shares[:10]) + ", ..." * (self.groups > 10)
+            warn(
+                DataWarning(
+                    f"The groups of {self.name!r} are far from equal ({sizes} of the weight), because equal values "
+                    "stay together. Report their sizes, or make groups of whole bands in a column of your own."
+                )
             )
         return codes
 

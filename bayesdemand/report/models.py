@@ -19,6 +19,7 @@ from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import Result
 from bayesdemand.report import tables
+from bayesdemand.report.shape import group_levels
 from bayesdemand.report.tables import format_cell, format_label
 
 Quantities: TypeAlias = Quantity | Sequence[Quantity]
@@ -55,7 +56,8 @@ def _keys(quantity: Quantity) -> list[tuple[str, str]]:
         return [(str(heading), str(term)) for heading, term in quantity.index]
     # In full, so that two labels that round alike stay apart.
     rows = (row if isinstance(row, tuple) else (row,) for row in quantity.index)
-    return [(quantity.name, ", ".join(f"{v:.10g}" if isinstance(v, float) else str(v) for v in row)) for row in rows]
+    heading = quantity.name + (f" by {', '.join(levels)}" if (levels := group_levels(quantity.index)) else "")
+    return [(heading, ", ".join(f"{v:.10g}" if isinstance(v, float) else str(v) for v in row)) for row in rows]
 
 
 def _estimates(result: Result, quantity: Quantity, level: float, stars: bool) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from bayesdemand.graph import Quantity
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import Result
 from bayesdemand.report.models import Entries, paired
-from bayesdemand.report.shape import curve_level, shape_of
+from bayesdemand.report.shape import curve_level, group_levels, is_by_measure, shape_of
 from bayesdemand.report.tables import format_label
 
 Tables = Mapping[str, pd.DataFrame]
@@ -129,6 +129,8 @@ def forest_figure(name: str, tables: Tables) -> Figure:
     figure, (axes,) = _panels(height=min(1.2 + 0.17 * rows * max(len(tables), 1.5), 60))
     _intervals(axes, tables)
     axes.set_xlabel(_text(name))
+    if (index := next(iter(tables.values())).index).nlevels == 1:
+        axes.set_ylabel(_text(", ".join(group_levels(index))))
     _legend(figure, axes)
     return figure
 
@@ -225,7 +227,7 @@ def figure_for(
     index = next(iter(tables.values())).index
     if (shape := shape_of(index)) == "single":
         return density_figure(name, tables, draws)
-    if index.nlevels > 1 and index.names[-1] == "measure" and index.unique(level=-1).isin(["consumer loss"]).any():
+    if is_by_measure(index):
         return measures_figure(tables)
     if shape == "curve":
         return curve_figure(name, tables, axis=axis)
@@ -245,10 +247,14 @@ def _overlay(results: Entries, ask: Callable[[Any], Quantity] | None, level: flo
     title, first = next(iter(pairs.values()))[1][0].name, next(iter(tables.values())).index
     if all(len(table) == 1 for table in tables.values()):
         return forest_figure(title, {name: table.set_axis([""]) for name, table in tables.items()})
-    if any(table.index.nlevels != first.nlevels or not table.index.is_unique for table in tables.values()):
+    if any(table.index.nlevels != first.nlevels or not table.index.is_unique for table in tables.values()) or (
+        shape_of(first) != "curve" and len({tuple(group_levels(table.index)) for table in tables.values()}) > 1
+    ):
         raise DataError("The models' quantities have different kinds of rows. Ask each for the same quantity.")
     index = first.append([table.index for table in tables.values()]).unique().set_names(first.names)
     tables = {name: table.reindex(index) for name, table in tables.items()}
+    if is_by_measure(index):
+        return measures_figure(tables)
     return curve_figure(title, tables, rivals=True) if shape_of(first) == "curve" else forest_figure(title, tables)
 
 

@@ -7,6 +7,18 @@ from typing import Literal
 import pandas as pd
 
 Shape = Literal["single", "curve", "matrix", "list"]
+# The levels that are part of a quantity. Any other comes from by= or at=.
+_OWN_LEVELS = (None, "quantity", "good", "price", "measure", "variable", "increase", "at the peak")
+
+
+def group_levels(index: pd.Index) -> list[str]:
+    """The names of the levels whose labels, such as 0 and 1, mean nothing without them."""
+    return [str(name) for name in index.names if name not in _OWN_LEVELS]
+
+
+def is_by_measure(index: pd.Index) -> bool:
+    """Whether the rows are a tax's effects, which come in different units, for several groups or goods."""
+    return index.nlevels > 1 and index.names[-1] == "measure" and "consumer loss" in index.unique(level=-1)
 
 
 def curve_level(index: pd.Index) -> int | None:

@@ -19,12 +19,14 @@ from bayesdemand.errors import StudyError, check_count, listing, suggestion
 from bayesdemand.families import FAMILIES
 from bayesdemand.families.base import Model
 from bayesdemand.families.policy import revenue
+from bayesdemand.families.policy.tax import Taxes
 from bayesdemand.families.recording import family_named
 from bayesdemand.graph import Quantity
 from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import check_level
 from bayesdemand.inference.sampling.sampler import sampler_settings
+from bayesdemand.report.shape import group_levels
 from bayesdemand.study.arguments import check_arguments, check_keys, takes_text, type_hints
 from bayesdemand.study.evidence import KEYS, checked_evidence
 from bayesdemand.study.purchases import Purchases
@@ -224,13 +226,18 @@ class Study:
         """The quantities asked for, or the model's headline ones."""
         built: list[Quantity] = []
         by_label: dict[str, Quantity] = {}
+        kinds = [request.kind for request in self.quantities]
         for request in self.quantities:
             arguments = dict(request.arguments)
             if request.kind in FROM_ELASTICITY:
                 quantity = FROM_ELASTICITY[request.kind](by_label[arguments.pop("elasticity")], **arguments)
             else:
                 quantity = getattr(model, request.kind)(**arguments)
-            built.append(quantity.rename(request.label) if request.label else quantity)
+            label = request.label
+            if not label and request.kind == "tax_effects" and kinds.count(request.kind) > 1:
+                label = str(Taxes.given(arguments["tax"], getattr(model, "goods", None)))
+                label += f", by {' and '.join(levels)}" if (levels := group_levels(quantity.index)) else ""
+            built.append(quantity.rename(label) if label else quantity)
             by_label.setdefault(request.label or request.kind, built[-1])
         return built or model.headline()
 

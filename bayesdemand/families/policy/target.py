@@ -55,6 +55,7 @@ def tax_needed(market: Market, cut: float, kind: Kind, base: Tax, good: str | No
         raise DataError(f"cut is the share by which consumption is to fall, such as 0.2 for 20%, not {cut:g}.")
     through, goods = check_number("pass_through", base.pass_through, above=0), list(market.goods or [None])  # type: ignore[list-item]
     check_option("good", good, goods)
+    Taxes.given(base, None)
     place, graph = goods.index(good), market.graph  # type: ignore[arg-type]
     prices, theta = market.known(market.prices)[:, place], optimum_of(graph)[0].theta
     # Demand is smooth in the log of the lowest price. A tax of ``unit * expm1(x)`` adds about x to that.

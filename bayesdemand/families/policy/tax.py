@@ -83,6 +83,8 @@ class Taxes:
         for good, one in zip(goods or ["the good"], each, strict=True):
             if (rate := max(one.rate, one.existing_rate)) > 5:
                 raise DataError(f"The tax on {good!r} is {rate:g}, or {rate:.0%}. Rates are fractions: 0.2 is 20%.")
+            if one.pass_through > 5:
+                raise DataError(f"pass_through is {one.pass_through:g}, but it is a fraction: 0.8 is 80%.")
         return cls(each, goods)
 
     def __str__(self) -> str:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
-from bayesdemand.errors import DataError, check_number, check_option
+from bayesdemand.errors import DataError, DataWarning, check_number, check_option
 from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
 from bayesdemand.families.grouping import columns_of
 from bayesdemand.families.price.column import Price
@@ -72,6 +73,19 @@ class PriceResponse(Effects):
         if variable is None and values.max() > 50:
             raise DataError(f"Column {column!r} reaches {values.max():g}, too large for a log. Name it with variable=.")
         return Price(str(column), logged=variable is None)
+
+    def _doubts_about(self, varied: Price) -> Cautions:
+        """The warnings for a column other than the price, which the constructor has not checked."""
+        found, column = self._held_fixed([varied.column]), varied.column
+        prefixed = re.fullmatch(r"(log_?|ln_?|l_?)(.+)", column, flags=re.IGNORECASE)
+        if (
+            not varied.logged
+            and prefixed
+            and (prefixed[1].lower() in ("log_", "ln_") or prefixed[2] in self.table.frame)
+        ):
+            text = f"By its name, {column!r} holds logs, and a 1% rise in a log means nothing."
+            found += (DataWarning(f"{text} Name it with log_variable=; if it holds levels, rename it."),)
+        return found
 
     def elasticity(
         self,
@@ -137,7 +151,8 @@ class PriceResponse(Effects):
         what = "price" if of_price else f"exp({price.column})" if price.logged else price.column
         meaning = f"{_MEANINGS[kind].replace('price', what)}{_MARGINS[margin]}. "
         meaning = (meaning + self._by_construction(price.column, by)).strip()
-        return Quantity(self.graph, value, population.index(name), name, meaning)
+        cautions = () if of_price else self._doubts_about(price)
+        return Quantity(self.graph, value, population.index(name), name, meaning, cautions)
 
     def _scenarios(
         self, population: Population, scale: np.ndarray, shift: np.ndarray

@@ -12,9 +12,11 @@ from numpy.polynomial import chebyshev, polynomial
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.data.design import outcome_values
 from bayesdemand.errors import DataError, check_number
 from bayesdemand.families.arguments import By, Numbers, crossed, number_list
 from bayesdemand.families.policy import effects, target
+from bayesdemand.families.policy.fitted_groups import checked_by_group
 from bayesdemand.families.policy.market import Market
 from bayesdemand.families.policy.revenue import PEAK_ROWS
 from bayesdemand.families.policy.tax import Tax, Taxes
@@ -34,6 +36,9 @@ class TaxResponse(PriceResponse):
     def _market(self, by: By = None) -> tuple[Market, Population]:
         price, population, _ = self._priced(by)
         market = market_of(self.graph, self._demand, price, population, price.levels(self.table.frame))
+        if by is not None:
+            bought = outcome_values(self._demand.parts[-1][1].formula, self.table.frame)
+            market = checked_by_group(market, self.table, by, bought[:, None])
         return replace(market, note=self._by_construction(price.column, by)), population
 
     def tax_effects(self, tax: Tax, *, by: By = None, budget: str | None = None) -> Quantity:

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import holds_numbers
+from bayesdemand.data.derived import held_fixed_warnings
 from bayesdemand.errors import DataError, check_number, check_option
 from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
 from bayesdemand.families.base import Model
@@ -44,6 +45,16 @@ class Effects(Model):
     def _is_category(self, column: str) -> bool:
         coded = any(column in design.formula.regressors.categories for _, design in self._demand.parts)
         return coded or not holds_numbers(self.table.frame[column])
+
+    def _held_fixed(self, columns: Sequence[str]) -> Cautions:
+        """Warnings of other columns of the formula that were made from `columns`, and so should move with them."""
+        found: Cautions = ()
+        for column in columns:
+            others = [name for name in self._demand.columns if name != column]
+            remedy = f"Write it in the formula instead, as in I({column} ** 2) or {column}:income."
+            if not self._is_category(column):
+                found += tuple(held_fixed_warnings(self.table.frame, column, others, remedy))
+        return found
 
     def _changes(self, population: Population, column: str) -> dict[str, TensorVariable]:
         """Each row's derivative by `column`, or its discrete changes, by label."""
@@ -89,7 +100,8 @@ class Effects(Model):
         labels = pd.Index(list(changes), name="variable")
         labels = labels if by is None else crossed(population.index("effect"), labels)
         meaning = f"The average change in {self._outcome_name} per unit of each variable, {_HELD}."
-        return Quantity(self.graph, value.ravel(), labels, "marginal effects", meaning, unit="units per row")
+        cautions = self._held_fixed(chosen or self._demand.columns)
+        return Quantity(self.graph, value.ravel(), labels, "marginal effects", meaning, cautions, unit="units per row")
 
     def _numeric_variable(self, variable: str | None) -> str:
         if variable is None and not self._endogenous:
@@ -105,6 +117,7 @@ class Effects(Model):
     def _averages(self, population: Population, column: str, scenarios: np.ndarray) -> tuple[TensorVariable, Cautions]:
         """The mean outcome (scenarios, groups) with `column` at each row of `scenarios`, and any warning."""
         cautions = extrapolation(f"values of {column!r}", self.table.numbers(column), scenarios)
+        cautions += self._held_fixed([column])
         levels = self._demand.level_at(population.points, column, scenarios)
         return population.mean(levels) * self._demand.factor(), cautions
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,12 @@ def free_parameters(fit: Any, what: str) -> int:
     return len(slopes)
 
 
+def _offsets(model: Any) -> set[str]:
+    """The offsets of the model's formulas, which have no coefficient to be compared by."""
+    texts = (each.replace(" ", "") for each in model.specification.values() if isinstance(each, str))
+    return {found for text in texts for found in re.findall(r"\boffset\((?:[^()]|\([^()]*\))*\)?", text)}
+
+
 def lr_test(small: Any, large: Any) -> LikelihoodRatioTest:
     """The likelihood-ratio test of a fit against that of a model that contains it.
 
@@ -95,6 +102,13 @@ def lr_test(small: Any, large: Any) -> LikelihoodRatioTest:
             InferenceWarning(
                 f"The small model has {listing(map(':'.join, own), 4)}, which the large one lacks. The test holds only "
                 "if they are nested: write the large model as the small one plus more terms."
+            )
+        )
+    if offsets := _offsets(models[0]) ^ _offsets(models[1]):
+        warn(
+            InferenceWarning(
+                f"Only one of the models has {listing(sorted(offsets))}. The test holds only if the large model has "
+                "that variable as a term with its own coefficient. Otherwise give both the same offsets."
             )
         )
     return LikelihoodRatioTest(max(statistic, 0.0), df, float(scipy.special.chdtrc(df, max(statistic, 0.0))))

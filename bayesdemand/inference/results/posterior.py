@@ -295,12 +295,23 @@ class Posterior(Result):
         Returns
         -------
         float or pandas.Series
-            A float for an event with one row. Draws in which it is undefined count as false.
+            A float for an event with one row. Draws in which it is undefined count as false, with a warning.
         """
-        values = self._evaluate(event)
+        self._accept(event)
+        self._evaluate_together([event])
+        values = self._evaluated[event]
         if not np.isin(values[np.isfinite(values)], (0, 1)).all():
             raise DataError(f"{event.name} is not an event. Compare it with something: probability(q > 0).")
-        shares = (values == 1).mean(axis=0)
+        shares, undefined = (values == 1).mean(axis=0), np.isnan(values).mean(axis=0)
+        if undefined[worst := undefined.argmax()]:
+            row = f" for {listing(event.index[[worst]])}" * (len(event) > 1)
+            warn(
+                InferenceWarning(
+                    f"{event.name} is undefined{row} in {undefined[worst]:.1%} of draws, which count as false. Its "
+                    f"probability lies anywhere from the {shares[worst]:.3g} given to "
+                    f"{shares[worst] + undefined[worst]:.3g}. {event.if_undefined}".strip()
+                )
+            )
         return float(shares[0]) if len(event) == 1 else pd.Series(shares, index=event.index, name="probability")
 
     def predictive(self, draws: int = 200, *, seed: int | None = None) -> xr.DataTree:

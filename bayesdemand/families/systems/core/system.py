@@ -26,6 +26,7 @@ from bayesdemand.errors import (
 from bayesdemand.families.arguments import By
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.policy import effects, target
+from bayesdemand.families.policy.fitted_groups import checked_by_group
 from bayesdemand.families.policy.market import Market
 from bayesdemand.families.policy.tax import Tax, Taxes
 from bayesdemand.families.systems.core.effects import UNDEFINED, Effects, ShareModel
@@ -339,6 +340,9 @@ class DemandSystem(Model):
         chances = None if self._purchase_chances(where.points) is None else self._purchase_chances
         seen, priced = function.observed_log_prices, bool(self._inputs.prices)
         market = market_of(self.graph, self.goods, where, self._expected_shares, chances, seen=seen, priced=priced)
+        if where.points is self._households:
+            spent = self._households.shares * np.exp(self._households.log_expenditure)[:, None]
+            market = checked_by_group(market, self.table, by, spent)
         note = "" if by is None else _BY_CONSTRUCTION
         return replace(market, symmetric=function.form.symmetry, note=note, if_undefined=_NO_SHARE), where
 

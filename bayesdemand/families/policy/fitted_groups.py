@@ -1,0 +1,73 @@
+"""A tax's incidence rests on the model giving each group the purchases that it really makes."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesdemand.data.table import Table
+from bayesdemand.errors import EstimationError, InferenceWarning, listing
+from bayesdemand.families.arguments import By, Cautions
+from bayesdemand.families.grouping import group_codes
+from bayesdemand.families.policy.effects import totals
+from bayesdemand.families.policy.market import Market
+from bayesdemand.graph import Rows
+from bayesdemand.inference.results.fit import optimum_of
+
+# A gap counts if it is this share of the group's purchases, and this many standard errors of their mean.
+_FAR, _SURE = 0.15, 3.5
+# More groups than this are each too small to show a gap.
+_MOST_GROUPS = 100
+
+
+def _misfits(rows: Rows, codes: np.ndarray, bought: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Each group's fitted over observed mean, or one if they do not clearly differ."""
+    overall = np.average(bought, weights=rows.weights)
+    variation, ratios = np.sqrt(np.cov(bought, aweights=rows.weights)) / abs(overall), np.ones(len(fitted))
+    for group, mean in enumerate(fitted):
+        shares = rows.weights * (codes == group) / rows.weights[codes == group].sum()
+        observed = shares @ bought
+        # A small group that missed the large buyers understates its own noise.
+        usual = variation * abs(mean) * np.linalg.norm(shares)
+        noise = max(np.linalg.norm(rows.spread((shares * (bought - observed))[:, None])), usual)
+        if abs(mean - observed) > max(_FAR * abs(observed), _SURE * noise):
+            ratios[group] = mean / observed if observed else np.inf
+    return ratios
+
+
+def checked_by_group(market: Market, table: Table, by: By, bought: np.ndarray) -> Market:
+    """The market, with a warning if it misses what a group buys of a good whose price moves.
+
+    `bought` is (rows, goods), in the terms of `totals`. The model is fitted when the warning is first asked for.
+    """
+    if market.cases is None or len(market.cases) > _MOST_GROUPS:
+        return market
+    graph, cases, codes = market.graph, market.cases, group_codes(table, by)[0]
+
+    @functools.cache
+    def fitted() -> np.ndarray:
+        try:
+            return graph.function([totals(market, market.sold(market.prices))])(optimum_of(graph)[0].theta)[0]
+        except EstimationError:
+            # The fit itself will say why.
+            return np.full((len(cases), bought.shape[1]), np.nan)
+
+    def cautions(new: Any) -> Cautions:
+        found = market.cautions(new)
+        for good in np.flatnonzero((market.known(new) != market.known(market.prices)).any(axis=0)):
+            ratios = _misfits(graph.rows, codes, bought[:, good], fitted()[:, good])
+            if (wrong := ratios != 1).any():
+                what, names = f" of {market.goods[good]!r}" if market.goods else "", listing(cases.names)
+                text = (
+                    f"The model gives {listing(cases[wrong], 4)} of {names} {listing(ratios[wrong].round(2), 4)} times "
+                    f"their observed purchases{what}, so revenue, losses and burdens by group are wrong. Add the "
+                    "grouping variable to the formula or the demographics; if it is there, as a log, a spline or "
+                    "categories."
+                )
+                return (*found, InferenceWarning(text))
+        return found
+
+    return replace(market, cautions=cautions)
