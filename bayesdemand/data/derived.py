@@ -20,6 +20,10 @@ _ROWS, _MOST_PARTNERS, _MOST_LEVELS = 1_000, 30, 60
 _EXACT, _ROUNDED = 0.04, 0.3
 # A fit needs this many more distinct points than coefficients to be more than chance.
 _SPARE_POINTS = 4
+# The other columns leave more than this share of the variance of one that is unrelated to them.
+_UNPREDICTED = 0.75
+# Each column's name, the (rows, columns) values, and each column's rounding.
+Targets = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _shapes(values: np.ndarray) -> list[np.ndarray]:
@@ -30,7 +34,10 @@ def _residuals(targets: np.ndarray, *columns: np.ndarray) -> np.ndarray:
     design = np.column_stack(columns)
     design = design - design.mean(axis=0)
     design, targets = design / np.maximum(design.std(axis=0), 1e-300), targets - targets.mean(axis=0)
-    return targets - design @ np.linalg.lstsq(design, targets, rcond=1e-9)[0]
+    # Several times quicker than lstsq, for many targets.
+    axes, sizes, _ = np.linalg.svd(design, full_matrices=False)
+    axes = axes[:, sizes > 1e-9 * sizes[0]]
+    return targets - axes @ (axes.T @ targets)
 
 
 def _rounding(values: np.ndarray) -> float:
@@ -90,12 +97,16 @@ def _partner_forms(column: pd.Series) -> Iterator[np.ndarray]:
         yield (codes[:, None] == np.arange(1, levels)).astype(float)
 
 
-def _products(targets: Mapping[str, np.ndarray], shapes: Sequence[np.ndarray], partner: pd.Series) -> set[str]:
-    """The targets that are a product or ratio of the source and `partner`, perhaps centred or rounded."""
+def _in_levels_and_logs(targets: Mapping[str, np.ndarray]) -> Targets:
     # In logs, a product of any powers is a sum.
     pairs = [(name, shape) for name, each in targets.items() for shape in _shapes(each)[:2]]
     names, values = np.array([name for name, _ in pairs]), np.column_stack([shape for _, shape in pairs])
-    rounding, found = np.array([_rounding(each) for each in values.T]), set[str]()
+    return names, values, np.array([_rounding(each) for each in values.T])
+
+
+def _products(targets: Targets, shapes: Sequence[np.ndarray], partner: pd.Series) -> set[str]:
+    """The targets that are a product or ratio of the source and `partner`, perhaps centred or rounded."""
+    (names, values, rounding), found = targets, set[str]()
     points = len(np.unique(pd.factorize(shapes[0])[0] + len(partner) * _codes(partner)))
     for form in _partner_forms(partner):
         # Two traits of a market can between them tell every market apart, and so fit any third.
@@ -141,11 +152,11 @@ def derived_columns(
         if name not in found and (same.sum() < 10 or np.diff(values)[same].any())
         if np.sum(values != np.median(values)) >= 10
     }
-    for partner in (
-        _likeliest(rows, others, list(targets)) if targets and np.ptp(origin) > 0 and len(rows) >= 20 else ()
-    ):
-        for name in _products(targets, shapes, rows[partner]):
-            found |= set() if _is_the_ingredient(rows[name], rows[partner], shapes) else {name}
+    if targets and np.ptp(origin) > 0 and len(rows) >= 20:
+        stacked = _in_levels_and_logs(targets)
+        for partner in _likeliest(rows, others, list(targets)):
+            for name in _products(stacked, shapes, rows[partner]):
+                found |= set() if _is_the_ingredient(rows[name], rows[partner], shapes) else {name}
     return [name for name in candidates if name in found]
 
 
@@ -160,7 +171,20 @@ def _is_the_ingredient(column: pd.Series, partner: pd.Series, shapes: Sequence[n
         else 0.0
         for each in (column.to_numpy(float), values)
     )
-    return bool(other > own and _products({str(partner.name): values}, shapes, column))
+    return bool(other > own and _products(_in_levels_and_logs({str(partner.name): values}), shapes, column))
+
+
+def entangled(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
+    """The `columns` that the others go far to predict, in level or in size: a quick screen for `derived_columns`."""
+    rows = frame[list(columns)].iloc[:: 1 + len(frame) // _ROWS]
+    ranks = pd.DataFrame({name: _codes(rows[name]) for name in columns}).rank().to_numpy()
+    features = np.hstack([ranks, np.abs(ranks - ranks.mean(axis=0))])
+    owners, found = np.tile(columns, 2), []
+    for name in columns:
+        own = features[:, owners == name]
+        if np.any(_residuals(own, features[:, owners != name]).var(axis=0) < _UNPREDICTED * own.var(axis=0)):
+            found.append(name)
+    return found
 
 
 def held_fixed_warnings(

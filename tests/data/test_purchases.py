@@ -198,7 +198,7 @@ def test_a_code_that_misses_its_lines_is_named(codes, listed, message):
 
 def test_codes_in_single_precision_and_lines_with_none():
     lines = pd.DataFrame({"id": [1, 2, 2], "code": np.float32([1.1, 2, np.nan]), "paid": [4.0, 3, 1], "amount": 1.0})
-    with pytest.warns(bd.DataWarning, match="'code' is missing in some lines"):
+    with pytest.warns(bd.DataWarning, match="'code' is missing in row 2, with 1.00 spent"):
         found = bd.from_purchases(lines, **COLUMNS, goods={"rice": [1.1, 2]}, total="budget")
     assert found["rice"].tolist() == [4, 3]
 

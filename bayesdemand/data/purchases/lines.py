@@ -27,7 +27,6 @@ UnitSizes = Mapping[Code, float | Mapping[Code, float]]
 # A unit value is extreme when it is both this factor and this many robust s.d.s from its good's median.
 _EXTREME_FACTOR, _EXTREME_SDS = 10.0, 5.0
 _MOST_REPORTED = 50
-_NO_CODE = "(missing)"
 
 
 def extreme(logs: np.ndarray) -> np.ndarray:
@@ -41,7 +40,7 @@ def extreme(logs: np.ndarray) -> np.ndarray:
 def _text(code: Any) -> str:
     """One spelling for 110, 110.0 and "110": a column with gaps holds floats, and a study file's keys are text."""
     if pd.isna(code):
-        return _NO_CODE
+        return "(missing)"
     return str(int(code)) if isinstance(code, float | np.floating) and float(code).is_integer() else str(code)
 
 
@@ -93,8 +92,6 @@ def _near_misses(items: Sequence[str], listed: Collection[str], column: str) -> 
             f"goods= lists {listing(unused)}, which no line has.{suggestion(unused[0], sorted(unlisted))} "
             "A mistyped code leaves its lines in no good. Correct it, or leave it out if nobody bought the item."
         )
-    if _NO_CODE in unlisted:
-        texts.append(f"Column {column!r} is missing in some lines, so they are in no good. Give them their items.")
     return list(map(DataWarning, texts))
 
 
@@ -184,6 +181,11 @@ class Lines:
             flagged["outlying"][own] = extreme(logs[own])
         amount[flagged["outlying"] & (not keep_outliers)] = np.nan
         unknown_items, near_misses = _commonest(items[good < 0], labels), _near_misses(labels, listed, item)
+        if (nameless := diary[item].isna().to_numpy() & (good < 0)).any():
+            text = (
+                f"Column {item!r} is missing in {rows_text(diary, nameless)}, with {spent[nameless].sum():,.2f} spent."
+            )
+            near_misses.append(DataWarning(f"{text} Those lines are in no good. Fill in their items if you can."))
         return cls(diary, names, good, spent, amount, flagged, unknown_items, unknown_units, near_misses)
 
     def counts(self) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.columns import holds_numbers
-from bayesdemand.data.derived import held_fixed_warnings
+from bayesdemand.data.derived import entangled, held_fixed_warnings
 from bayesdemand.errors import DataError, check_number, check_option
 from bayesdemand.families.arguments import By, Cautions, Numbers, crossed, extrapolation, number_list
 from bayesdemand.families.base import Model
@@ -20,6 +20,8 @@ from bayesdemand.families.regression.demand import Demand, Population
 from bayesdemand.graph import Quantity
 
 _HELD = "with each row's unobservables held fixed"
+# The search for columns made from others takes time in the square of their number.
+_FEW_COLUMNS = 5
 
 
 class Effects(Model):
@@ -49,8 +51,11 @@ class Effects(Model):
     def _held_fixed(self, columns: Sequence[str]) -> Cautions:
         """Warnings of other columns of the formula that were made from `columns`, and so should move with them."""
         found: Cautions = ()
-        for column in columns:
-            others = [name for name in self._demand.columns if name != column]
+        suspects = self._demand.columns
+        if len(columns) > _FEW_COLUMNS:
+            suspects = entangled(self.table.frame, suspects)
+        for column in (name for name in columns if name in suspects):
+            others = [name for name in suspects if name != column]
             remedy = f"Write it in the formula instead, as in I({column} ** 2) or {column}:income."
             if not self._is_category(column):
                 found += tuple(held_fixed_warnings(self.table.frame, column, others, remedy))

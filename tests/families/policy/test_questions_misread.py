@@ -112,3 +112,13 @@ def test_a_study_names_its_unlabelled_taxes(frame, tmp_path):
     (tmp_path / "study.toml").write_text(study)
     bd.run_study(tmp_path / "study.toml", tmp_path / "out", sample=False)
     assert {"a-tax-of-1.csv", "a-tax-of-2.csv"} <= {path.name for path in (tmp_path / "out" / "tables").iterdir()}
+
+
+@pytest.mark.parametrize("made", ["a * b", "(a - 40) ** 2", "(a - 40) * (b - 2)", "a * urban", "b / a"])
+def test_a_ready_made_term_among_many_columns(frame, made):
+    rng = np.random.default_rng(0)
+    rows = frame.assign(a=rng.normal(40, 4, len(frame)), b=rng.lognormal(0.5, 0.6, len(frame)))
+    formula = "quantity ~ price + income + urban + male + a + b"
+    assert not bd.TwoPart(formula, rows).marginal_effects().cautions
+    found = bd.TwoPart(f"{formula} + made", rows.assign(made=rows.eval(made))).marginal_effects().cautions
+    assert any("'made' seems computed from" in str(each) for each in found)
