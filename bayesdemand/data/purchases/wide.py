@@ -151,7 +151,7 @@ def from_purchases(
         for end, values in zip(SUFFIXES, (spent, amounts, unit_values, prices), strict=True)
     }
     wide = pd.concat([wide, pd.DataFrame(columns, index=wide.index)], axis=1)
-    silent = np.count_nonzero(np.bincount(places, minlength=len(wide)) == 0)
+    silent = int(np.sum(np.bincount(places, minlength=len(wide)) == 0))
     wide.attrs = {REPORT: _report(lines, spent, sources, silent), NUMBERED_WITHIN: located.numbered_within}
 
     cautions = [*lines.cautions(total is not None, outliers == "keep"), *located.cautions]

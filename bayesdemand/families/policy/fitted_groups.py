@@ -57,7 +57,7 @@ def checked_by_group(market: Market, table: Table, by: By, bought: np.ndarray) -
 
     def cautions(new: Any) -> Cautions:
         found = market.cautions(new)
-        for good in np.flatnonzero((market.known(new) != market.known(market.prices)).any(axis=0)):
+        for good in np.flatnonzero((market.known(new) != market.known(market.prices)).any(axis=0)).tolist():
             ratios = _misfits(graph.rows, codes, bought[:, good], fitted()[:, good])
             if (wrong := ratios != 1).any():
                 what, names = f" of {market.goods[good]!r}" if market.goods else "", listing(cases.names)

@@ -25,15 +25,11 @@ from bayesdemand.errors import (
 )
 from bayesdemand.families.arguments import By
 from bayesdemand.families.base import Model, Priors
-from bayesdemand.families.policy import effects, target
-from bayesdemand.families.policy.fitted_groups import checked_by_group
-from bayesdemand.families.policy.market import Market
-from bayesdemand.families.policy.tax import Tax, Taxes
+from bayesdemand.families.policy import effects
 from bayesdemand.families.systems.core.effects import UNDEFINED, Effects, ShareModel
 from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation, own_prices
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.instruments import FirstStage
-from bayesdemand.families.systems.core.market import market_of
 from bayesdemand.families.systems.core.negativity import largest_eigenvalue
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.shares import OWN_SHARES, Form, ShareFunction
@@ -43,12 +39,12 @@ from bayesdemand.inference.calculus.coefficient_map import CoefficientMap
 from bayesdemand.inference.results.fit import Fit
 
 At: TypeAlias = Literal["means", "average"] | Mapping[str, float | Sequence[float]] | pd.DataFrame
-_NO_SHARE = "The predicted share is not positive there, or 1 + rho'z is not. Evaluate nearer to the data."
+NO_SHARE = "The predicted share is not positive there, or 1 + rho'z is not. Evaluate nearer to the data."
 _UNITS = {
     **dict.fromkeys(["predicted shares", "purchase probabilities", "change in quantity"], "proportion"),
     **dict.fromkeys(["tax revenue", "compensating variation"], "money per row"),
 }
-_BY_CONSTRUCTION = (
+BY_CONSTRUCTION = (
     "The groups' responses differ only by construction: all share the price coefficients, and vary only through "
     "their budgets, prices and demographics."
 )
@@ -208,7 +204,7 @@ class DemandSystem(Model):
         index = where.index(dict.fromkeys(levels, self.goods), name)
         meaning = f"{meaning}, {where.description}."
         return Quantity(
-            self.graph, values.ravel(), index, name, meaning, where.cautions, _NO_SHARE, unit=_UNITS.get(name, "")
+            self.graph, values.ravel(), index, name, meaning, where.cautions, NO_SHARE, unit=_UNITS.get(name, "")
         )
 
     def expenditure_elasticities(self, at: At = "means", *, by: By = None) -> Quantity:
@@ -247,7 +243,7 @@ class DemandSystem(Model):
         meaning = f"The percent change in a good's quantity when a price rises by 1% and {held} is held fixed"
         name = f"{'compensated' if compensated else 'uncompensated'} price elasticities"
         found = self._quantity(where, values, name, meaning, "good", "price")
-        return found if by is None else replace(found, meaning=f"{found.meaning} {_BY_CONSTRUCTION}")
+        return found if by is None else replace(found, meaning=f"{found.meaning} {BY_CONSTRUCTION}")
 
     def own_price_elasticities(self, compensated: bool = False, at: At = "means", *, by: By = None) -> Quantity:
         """The diagonal of `price_elasticities`."""
@@ -335,112 +331,11 @@ class DemandSystem(Model):
         shares = where.average(self._expected_shares(where.points))
         return self._quantity(where, shares, "predicted shares", "Each good's expected share of the budget", "good")
 
-    def _market(self, at: At, by: By) -> tuple[Market, Evaluation]:
-        where, function = self._evaluation(at, by), self.share_function
-        chances = None if self._purchase_chances(where.points) is None else self._purchase_chances
-        seen, priced = function.observed_log_prices, bool(self._inputs.prices)
-        market = market_of(self.graph, self.goods, where, self._expected_shares, chances, seen=seen, priced=priced)
-        if where.points is self._households:
-            spent = self._households.shares * np.exp(self._households.log_expenditure)[:, None]
-            market = checked_by_group(market, self.table, by, spent)
-        note = "" if by is None else _BY_CONSTRUCTION
-        return replace(market, symmetric=function.form.symmetry, note=note, if_undefined=_NO_SHARE), where
-
-    def tax_effects(
-        self, tax: Mapping[str, Tax | float], at: At = "average", *, by: By = None, budget: str | None = None
-    ) -> Quantity:
-        """What taxes on one or more goods do, with the budget for these goods held fixed.
-
-        Each good has its proportional `price change`, `quantity change` and, in a censored system, `buyers change`.
-        Under the good ``"all"`` are the `revenue change`, `consumer loss` and `deadweight loss` per household, and
-        the `burden`: the loss over the budget for these goods.
-
-        Parameters
-        ----------
-        tax
-            A `Tax` for each good that has one, now or after the change. A number is an ad valorem rate.
-        at, by
-            As in `expenditure_elasticities`.
-        budget
-            A column of income or total spending to measure the burden against, in the money and period of the budget.
-        """
-        market, where = self._market(at, by)
-        if budget is not None:
-            if not isinstance(at, str) or at != "average":
-                raise DataError("budget= compares totals over the households, so it needs at='average'.")
-            spent = np.exp(self._households.log_expenditure)
-            market = effects.against_budget(
-                market, self.table, budget, spent, lambda values: where.average(data(values))
-            )
-        return effects.tax_effects(market, tax)
-
-    def tax_needed(
-        self,
-        cut: float,
-        good: str,
-        kind: Literal["per_unit", "rate"] = "rate",
-        *,
-        existing_rate: float = 0.0,
-        pass_through: float = 1.0,
-        at: At = "average",
-        by: By = None,
-    ) -> Quantity:
-        """The tax on `good` at which its `quantity change` in `tax_effects` is ``-cut``. The rest is as in `Tax`."""
-        base = Tax(existing_rate=existing_rate, pass_through=pass_through)
-        return target.tax_needed(self._market(at, by)[0], cut, kind, base, good)
-
-    def _under_tax(
-        self, tax: Mapping[str, float], at: At, by: By, pass_through: float
-    ) -> tuple[Market, Evaluation, Taxes]:
-        """The market, the evaluation with a warning if the rates take prices past the data, and the taxes."""
-        (market, where), given = self._market(at, by), Taxes.given(tax, self.goods)
-        if any(isinstance(each, Tax) for each in tax.values()):
-            raise DataError("This method takes ad valorem rates as numbers. Give a bd.Tax to tax_effects.")
-        taxes = Taxes([Tax(rate=each.rate, pass_through=pass_through) for each in given.each], self.goods)
-        return market, replace(where, cautions=market.cautions(effects.checked_prices(market, taxes))), taxes
-
-    def tax_quantity_change(
-        self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
-    ) -> Quantity:
-        """The proportional change in every good's quantity under a tax, with the budget held fixed.
-
-        The change is the model's own, not an extrapolated elasticity. Quantities are added over households at
-        their prices before the tax.
-
-        Parameters
-        ----------
-        tax
-            The ad valorem rate on each taxed good: ``{"soda": 0.2}`` is 20%. A subsidy is negative.
-        at, by
-            As in `expenditure_elasticities`.
-        pass_through
-            The fraction of the tax that reaches the price: it rises by ``pass_through * rate``.
-        """
-        market, where, taxes = self._under_tax(tax, at, by, pass_through)
-        change = effects.quantity_change(market, market.sold(market.prices), market.sold(taxes.prices(market.prices)))
-        meaning = f"The proportional change in each good's quantity (-0.1 is a fall of 10%) under {tax_text(tax)}"
-        return self._quantity(where, change, "change in quantity", meaning, "good")
-
-    def tax_revenue(
-        self, tax: Mapping[str, float], at: At = "average", *, pass_through: float = 1.0, by: By = None
-    ) -> Quantity:
-        """The revenue per household, in the units of expenditure: ``rate / (1 + rate)`` of the spending after the tax.
-
-        The arguments are those of `tax_quantity_change`.
-        """
-        market, where, taxes = self._under_tax(tax, at, by, pass_through)
-        after, taxed = taxes.prices(market.prices), data(np.flatnonzero([each.rate for each in taxes.each]))
-        sold = market.sold(after)
-        revenue = market.mean(effects.revenue_change(market, taxes, market.sold(market.prices), sold))
-        revenue = pt.switch((effects.totals(market, sold)[:, taxed] > 0).all(axis=1), revenue, np.nan)
-        meaning = f"The revenue per household from {tax_text(tax)}, in the units of expenditure"
-        return self._quantity(where, revenue, "tax revenue", meaning)
-
     def prediction(self, data: pd.DataFrame) -> Quantity:
         where = self._points_in(data, complete=True)
         shares, cautions = self._expected_shares(where.points), where.cautions
         rows = pd.MultiIndex.from_product([data.index.to_flat_index(), self.goods], names=[data.index.name, "good"])
-        return Quantity(self.graph, shares.ravel(), rows, "predicted shares", cautions=cautions, if_undefined=_NO_SHARE)
+        return Quantity(self.graph, shares.ravel(), rows, "predicted shares", cautions=cautions, if_undefined=NO_SHARE)
 
     def _fitted(self) -> TensorVariable:
         return self._expected_shares(self._households)
@@ -500,7 +395,3 @@ class DemandSystem(Model):
                     )
                 )
         return found
-
-
-def tax_text(tax: Mapping[str, float]) -> str:
-    return "a tax of " + ", ".join(f"{100 * rate:g}% on {good}" for good, rate in tax.items())

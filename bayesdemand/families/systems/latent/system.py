@@ -17,7 +17,8 @@ from bayesdemand.families.arguments import By
 from bayesdemand.families.systems.core.effects import ShareModel
 from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes
 from bayesdemand.families.systems.core.points import Points
-from bayesdemand.families.systems.core.system import At, DemandSystem
+from bayesdemand.families.systems.core.system import At
+from bayesdemand.families.systems.core.taxes import TaxedSystem
 from bayesdemand.families.systems.latent import checks as latent_checks
 from bayesdemand.families.systems.latent.density import MOST_POINTS, ShareDensity
 from bayesdemand.families.systems.latent.expectation import (
@@ -59,7 +60,7 @@ def _shares(mean: TensorVariable, covariance: TensorVariable) -> TensorVariable:
     return positive / positive.sum(axis=1, keepdims=True)
 
 
-class LatentSystem(DemandSystem):
+class LatentSystem(TaxedSystem):
     """A system whose observed shares are the rescaled positive parts of normal latent shares."""
 
     sampler_defaults = SamplerDefaults(draws=1000, tune=150, chains=2)

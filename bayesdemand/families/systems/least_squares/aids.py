@@ -20,7 +20,8 @@ from bayesdemand.families.base import Priors
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.points import symbolic
 from bayesdemand.families.systems.core.shares import DemographicForm, Form, SeriesIndex
-from bayesdemand.families.systems.core.system import At, DemandSystem, tax_text
+from bayesdemand.families.systems.core.system import At
+from bayesdemand.families.systems.core.taxes import TaxedSystem, tax_text
 from bayesdemand.families.systems.least_squares.estimator import LeastSquares, Search
 from bayesdemand.families.systems.least_squares.short_series import LinearSystem
 from bayesdemand.families.systems.least_squares.simulation import simulate_aids
@@ -33,7 +34,7 @@ _MANY_ZEROS = 0.05
 _ROWS_PER_RESTRICTION = 60
 
 
-class AIDS(DemandSystem):
+class AIDS(TaxedSystem):
     r"""Budget shares :math:`w_i = \alpha_i + \sum_j \gamma_{ij} \ln p_j + \beta_i D + \lambda_i D^2 / b(p) + u_i`.
 
     D is log expenditure less the log of a price index. The fit is iterated feasible generalised nonlinear least

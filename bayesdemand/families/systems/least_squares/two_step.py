@@ -20,7 +20,8 @@ from bayesdemand.families.base import Priors
 from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.points import Points, linear, ones
 from bayesdemand.families.systems.core.shares import PRIOR_SD, SHARE_UNIT, DemographicForm, Form, PriceIndex, labelled
-from bayesdemand.families.systems.core.system import At, DemandSystem
+from bayesdemand.families.systems.core.system import At
+from bayesdemand.families.systems.core.taxes import TaxedSystem
 from bayesdemand.families.systems.least_squares.estimator import LeastSquares, Search
 from bayesdemand.families.systems.least_squares.selection import Probits
 from bayesdemand.families.systems.least_squares.simulation import simulate_two_step
@@ -33,7 +34,7 @@ from bayesdemand.inference.results.fit import Fit
 _ILL_CONDITIONED = 100.0
 
 
-class TwoStepAIDS(DemandSystem):
+class TwoStepAIDS(TaxedSystem):
     r"""Shonkwiler and Yen's (1999) system :math:`E[w_i] = \Phi_i w_i^* + \delta_i \phi_i`.
 
     A probit for each good gives :math:`\Phi_i` and :math:`\phi_i`, and :math:`w_i^*` is the share of `AIDS` with
