@@ -17,6 +17,8 @@ from bayesdemand.errors import DataError
 
 # A second kind of cluster cannot take away this much of the first's variance, except by chance.
 _LEAST_OF_ONE_WAY = 0.5
+# A replicate changes a weight by more than this share. Calibration alone changes it less.
+_MOVED = 0.1
 
 
 def group_sums(values: np.ndarray, codes: np.ndarray, groups: int | None = None) -> np.ndarray:
@@ -123,6 +125,24 @@ class Replicates:
         """As `Units.terms`, to first order."""
         return np.sqrt(self.scales)[:, None] * (self.factors @ values - values.sum(axis=0))
 
+    def variances_within(self, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """The variance of each group's total of `values`, with no finite population correction."""
+        changes = self.factors - 1
+        totals = (group_sums(values * change[:, None], codes) for change in changes)
+        variances = sum(scale * total**2 for scale, total in zip(self.scales, totals, strict=True))
+        return variances / np.mean(self.scales @ changes**2)
+
+    @cached_property
+    def units(self) -> Units:
+        """The PSUs, as far as they show: rows whose weights fall in the same replicates, or only rise in them."""
+        low, high = self.factors.min(axis=0), self.factors.max(axis=0)
+        falls, rises = low < 1 - _MOVED, high > 1 + _MOVED
+        pattern = np.where(falls, self.factors < (1 + low) / 2, rises & (self.factors > (1 + high) / 2))
+        keys = np.packbits(np.vstack([falls, pattern]), axis=0).T
+        _, first, codes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        # Rows that no replicate moves were sure to be drawn.
+        return Units(codes.ravel(), (falls | rises)[first].astype(int), np.array([0.0, 1.0]))
+
 
 @dataclass(frozen=True, eq=False)
 class SampleDesign:
@@ -167,13 +187,14 @@ class SampleDesign:
 
     @cached_property
     def df(self) -> float:
-        """The degrees of freedom of its variances, counting units that hold rows. Infinite for independent rows."""
+        """The degrees of freedom of its variances, from the sampled units that hold rows. Infinite for plain rows."""
         if not self.exact_quantiles:
             return np.inf
         if self.replicates is not None:
             factors = self.replicates.factors
             return max(float(np.linalg.matrix_rank(factors @ factors.T, hermitian=True, rtol=1e-10)) - 1, 1.0)
-        held = [(units.strata, np.unique(units.codes)) for units in self.ways]
+        # A stratum that was taken whole adds no variance, and so tells nothing about it.
+        held = [(each.strata, np.unique(each.codes[each.unsampled[each.strata[each.codes]] > 0])) for each in self.ways]
         return min((max(len(codes) - len(np.unique(strata[codes])), 1.0) for strata, codes in held), default=np.inf)
 
     @cached_property

@@ -135,6 +135,21 @@ def blank_category(values: pd.Series) -> list[DataWarning]:
     ]
 
 
+def rounded_labels(values: pd.Series) -> list[DataWarning]:
+    """A warning if labels are floats with too many digits to have been kept apart."""
+    if values.dtype.kind != "f":
+        return []
+    exact = 2.0 ** (np.finfo(getattr(values.dtype, "numpy_dtype", values.dtype)).nmant + 1)
+    if not (values.abs() > exact).any():
+        return []
+    return [
+        DataWarning(
+            f"Column {values.name!r} holds labels as floats above {exact:,.0f}, where neighbours round to the same "
+            "value, so groups may have merged. Read the column from its source as text, as bd.read_table does."
+        )
+    ]
+
+
 def lookalike_labels(values: pd.Series) -> list[DataWarning]:
     """A warning if labels differ only by case or spaces, and so make two groups where one was meant."""
     if values.dtype.kind in "biufmM":

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayesdemand.constants import learned, refuse_if_new
 from bayesdemand.data.columns import finite_numbers, require, require_columns, require_labels
+from bayesdemand.data.columns import names as distinct_names
 from bayesdemand.data.design import outcome_values
 from bayesdemand.data.formula import Formula
 from bayesdemand.errors import DataError, DataWarning, check_number, check_option, listing
@@ -80,7 +81,7 @@ class Survey:
             return
         if isinstance(self.replicate_weights, str) or len(self.replicate_weights) < 2:
             raise DataError("replicate_weights= lists two columns or more, such as ['rep1', 'rep2', ...].")
-        object.__setattr__(self, "replicate_weights", list(self.replicate_weights))
+        object.__setattr__(self, "replicate_weights", distinct_names("replicate_weights", list(self.replicate_weights)))
         if given := [name for name in ("psu", "strata", "fpc") if getattr(self, name) is not None]:
             raise DataError(f"Replicate weights already hold the design. Leave out {given[0]}=, or them.")
         check_option("replicate_method", self.replicate_method, get_args(Method))
@@ -120,11 +121,19 @@ class Survey:
         used = [name for name in named if name is not None]
         return [*used, *(self.replicate_weights or ()), *(condition.columns if condition else ())]
 
-    def members(self, data: pd.DataFrame) -> np.ndarray:
-        """The rows of the subpopulation that have a weight. A row that cannot be placed is an error."""
+    def members(self, data: pd.DataFrame, needed: Sequence[str] = ()) -> np.ndarray:
+        """The rows of the subpopulation that have a weight.
+
+        A row that cannot be placed is an error, unless its gap is in a `needed` column, for which it will be dropped.
+        """
         inside = np.ones(len(data), dtype=bool)
         if (condition := self._condition(data.columns)) is not None:
-            values = outcome_values(condition, data)
+            gaps, values = data[condition.columns].isna(), np.ones(len(data))
+            lost = gaps[[name for name in gaps if name in needed]].any(axis=1).to_numpy()
+            remedy = "Do not drop them: make a 0/1 column for subpopulation=, with 0 for the rows to leave out."
+            for name in gaps:
+                require(data, name, lost | ~gaps[name].to_numpy(), "of the subpopulation is missing", remedy)
+            values[~lost] = outcome_values(condition, data[~lost] if lost.any() else data)
             require(data, str(self.subpopulation), np.isin(values, (0, 1)), "is neither 0 nor 1", "Recode it.")
             inside = values == 1
         if self.weights is not None:

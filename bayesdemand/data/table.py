@@ -19,6 +19,7 @@ from bayesdemand.data.columns import (
     require,
     require_columns,
     require_labels,
+    rounded_labels,
     rows_text,
 )
 from bayesdemand.data.survey import Survey
@@ -125,15 +126,20 @@ class Table:
         self.columns = list(dict.fromkeys([*needed, *optional]))
         self.cautions: list[BayesDemandWarning] = []
         self.rows_given = len(data)
-        members = np.ones(len(data), dtype=bool) if survey is None else survey.members(data)
+        members = np.ones(len(data), dtype=bool) if survey is None else survey.members(data, needed)
         blanks = {name: rows for name in [*labels, *clusters] if (rows := blank(data[name])).any()}
         data = data.assign(**{name: data[name].mask(rows) for name, rows in blanks.items()}) if blanks else data
         eligible = data if members.all() else data[members]
         self.lost_zeros = _lost_zeros(eligible, needed, purchases)
         self.frame = self._complete(eligible, needed, missing, list(blanks))
         self.cautions += [DataWarning(self.lost_zeros)] if self.lost_zeros else []
-        for check in (lookalike_labels, blank_category):
-            self.cautions += [caution for name in self.columns for caution in check(self.frame[name])]
+        # A survey's columns also place the rows that are left out.
+        placing = survey.columns(data.columns) if survey else []
+        for name in self.columns:
+            self.cautions += lookalike_labels((data if name in placing else self.frame)[name])
+        self.cautions += [caution for name in self.columns for caution in blank_category(self.frame[name])]
+        for name in dict.fromkeys([*labels, *clusters, *([survey.psu] if survey and survey.psu else [])]):
+            self.cautions += rounded_labels(data[name])
         self.weights = None if weights is None else self._weights(weights)
         if survey is None:
             self.design = self._clustered(clusters)

@@ -169,7 +169,8 @@ class Model:
         Parameters
         ----------
         covariance
-            ``"robust"``: the sandwich of all stages together, clustered if the model has clusters.
+            ``"robust"``: the sandwich of all stages together, clustered if the model has clusters. With
+            few or crossed group effects it gives way to ``"classical"``.
             ``"jackknife"``: from leaving out each cluster, or row, in turn; safer when they are few or uneven.
             ``"classical"``: the inverse information. Some families offer more.
         executor

@@ -151,6 +151,9 @@ class Graph:
         The length of each standard normal vector that only the sampler sees.
     recorded
         Functions of the latents that ``sample(latents=True)`` stores, with their labels by dimension.
+    spreads
+        The positions of the parameters that say how far group effects vary. The likelihood is far from quadratic in
+        them near a variance of zero.
     noise
         What is left to chance in group effects once the parameters are given, if the model has any.
     cautions
@@ -172,6 +175,7 @@ class Graph:
         self.latents: dict[TensorVariable, int] = {}
         self.recorded: dict[str, tuple[TensorVariable, Mapping[str, Sequence[Any]]]] = {}
         self.noise: Noise | None = None
+        self.spreads: list[int] = []
         self.cautions: list[BayesDemandWarning] = []
         self._derived: dict[Hashable, Any] = {}
         self._overrides = dict(priors or {})

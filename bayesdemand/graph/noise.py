@@ -11,7 +11,7 @@ from bayesdemand.graph.functions import data
 
 # The name under which a posterior keeps the entries that the sampler drew.
 SAMPLED = "group_noise"
-_STEP = 1e-4
+_STEP, _DIRECTIONS = 1e-4, 8
 Evaluate = Callable[[np.ndarray], np.ndarray]
 
 
@@ -56,3 +56,8 @@ class Noise:
                 if np.any(np.abs(plain * twice - once**2) > 1e-5 * (plain**2 + once**2 + twice**2) + 1e-20):
                     return sum((self._slope(evaluate, k) ** 2 for k in range(len(self.zeros) - 1)), 0 * plain)
         return np.sum(np.square([*together, *(self._slope(evaluate, k) for k in range(self.sampled))]), axis=0)
+
+    def rough_variances(self, evaluate: Evaluate) -> np.ndarray:
+        """`variances` from a few fixed directions: enough to say how they change with the parameters."""
+        directions = np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, len(self.zeros) - 1))
+        return np.mean([self._slope(evaluate, slice(-1), each) ** 2 for each in directions], axis=0)

@@ -15,12 +15,13 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from bayesdemand.errors import BayesDemandWarning, DataError, DeltaMethodWarning, collected_warnings, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, collected_warnings, listing
 from bayesdemand.files import write_text
 from bayesdemand.graph import Quantity
 from bayesdemand.inference.evidence.stated import row_names
 from bayesdemand.inference.results.bootstrap import Bootstrap
 from bayesdemand.inference.results.compare import compare
+from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.results.posterior import Posterior
 from bayesdemand.inference.results.result import Result
 from bayesdemand.inference.saving.storage import library_versions
@@ -157,7 +158,7 @@ class Report:
         self.prior_tables, self.assumed = _prior_tables(self.posterior, quantities), _assumed(self.posterior)
         found = [warning for result in results.values() for warning in result.warnings]
         self.warnings = list(dict.fromkeys([*map(str, found), *cautions]))
-        self.delta_method_fails = any(isinstance(warning, DeltaMethodWarning) for warning in found)
+        self.constraints_bind = any(isinstance(each, Fit) and each._solution.active for each in results.values())
 
     def _section(self, quantity: Quantity) -> Section:
         results = self.results

@@ -174,3 +174,15 @@ def test_a_model_of_spending_needs_no_price():
     assert "female" in str(model.fit().summary())
     with pytest.raises(bd.DataError, match="price="):
         model.elasticity()
+
+
+def test_every_doubtful_entry_of_a_table_is_named():
+    frame = markets(1, count=40, size=40)
+    frame["p"] *= np.random.default_rng(2).lognormal(0, 0.2, len(frame))
+    frame["area"] = np.select([frame.market == 0, frame.market == 1, frame.market < 4], ["A", "B", "C"], "rest")
+    model = bd.TwoPart("y ~ np.log(p) * C(area)", frame, price="p", cluster="market")
+    with pytest.warns(bd.InferenceWarning) as caught:
+        model.fit().estimate(model.elasticity(by="area"))
+    alone, few = (str(each.message) for each in caught)
+    assert "alone decides elasticity 'A'" in alone and alone.endswith("holds for 'B'.")
+    assert "elasticity 'C' rests on about 2" in few and "'rest'" not in few

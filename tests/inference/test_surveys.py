@@ -188,7 +188,7 @@ def test_a_study_file_takes_a_survey_and_the_jackknife(frame, tmp_path):
         ({"fpc": "price"}, "'price'.*varies within a stratum"),
         ({"psu": "village"}, "village"),
         ({"subpopulation": "price"}, "neither 0 nor 1"),
-        ({"replicate_weights": ["w", "w"], "replicate_method": "brr"}, "already hold the design"),
+        ({"replicate_weights": ["w", "price"], "replicate_method": "brr"}, "already hold the design"),
         ({"fay": 0.5}, "replicate_weights"),
     ],
 )

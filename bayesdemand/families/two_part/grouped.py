@@ -65,6 +65,7 @@ class Grouped(TaxResponse):
         if taken := {grouping.name for grouping in self._groupings} & {*PARTS, "amount_dispersion"}:
             raise DataError(f"The model's own parameters are called {taken.pop()!r}. Rename that grouping column.")
         use_groups_as_units(table, self._groupings)
+        table.cautions += [caution for grouping in self._groupings for caution in grouping.cautions()]
         if min(map(len, self._groupings)) < _FEW_FOR_NUTS:
             self.sampler_defaults = replace(self.sampler_defaults, target_accept=_CAREFUL)
 

@@ -2,6 +2,8 @@
 
 Without unit g the estimates move by about ``inv(H - H_g) s_g``, with s_g its score and H_g its part of the
 information (MacKinnon, Nielsen and Webb, 2023). Differences of the rows' scores give every H_g at once.
+
+H_g leaves out the spread of any group effects, in which one group's curvature can exceed that of all together.
 """
 
 from __future__ import annotations
@@ -22,6 +24,8 @@ _STEP = 1e-5
 
 def units_of(graph: Graph) -> list[Units]:
     """The units of each part of the covariance."""
+    if (replicates := graph.rows.design.replicates) is not None:
+        return [replicates.units]
     return [units for _, units in graph.rows.design.parts] or [Units.clusters(np.arange(graph.rows.size))]
 
 
@@ -48,27 +52,33 @@ def parameter_terms(graph: Graph, *, equations: Equations) -> list[np.ndarray]:
     """For each part of the covariance, (units, parameters) terms whose cross-product is the jackknife's."""
     stages, parts = equations.stages, units_of(graph)
     positions = np.concatenate([stage.positions for stage in stages])
-    size, count = len(positions), sum(len(units.strata) for units in parts)
+    levered = ~np.isin(positions, graph.spreads)
+    size, count = int(levered.sum()), sum(len(units.strata) for units in parts)
     if count * size**2 > limits.MAX_CELLS / 4:
         raise DataError(
             f"A jackknife of {count:,} units and {size:,} parameters would not fit in memory. With so many units it "
             "is close to covariance='robust': use that."
         )
     shares = [np.empty((len(units.strata), size, size)) for units in parts]
+    information = np.empty((len(positions), len(positions)))
     for column, position in enumerate(positions):
         by_row = information_along(equations, stages, np.eye(1, graph.size, position)[0])
-        for units, share in zip(parts, shares, strict=True):
-            share[:, :, column] = units.sums(by_row)
-    inverse, scores, terms = np.linalg.inv(shares[0].sum(axis=0)), np.hstack([*map(equations.scores, stages)]), []
+        information[:, column] = by_row.sum(axis=0)
+        for units, share in zip(parts, shares, strict=True) if levered[column] else ():
+            share[:, :, levered[:column].sum()] = units.sums(by_row)[:, levered]
+    own = information[np.ix_(levered, levered)]
+    inverse, scores, terms = np.linalg.inv(own), np.hstack([*map(equations.scores, stages)]), []
     for units, share in zip(parts, shares, strict=True):
         left = np.eye(size) + inverse @ _without_each(units, share)
-        moves = (_without_each(units, units.sums(scores)) @ inverse.T)[:, :, None]
+        lost = _without_each(units, units.sums(scores))
+        moves = (lost[:, levered] @ inverse.T)[:, :, None]
         # Only a unit with this much leverage can be all that identifies something, such as its own dummy.
         sole = np.einsum("ij,gji->g", inverse, share) > 0.99
         moves[~sole] = np.linalg.solve(left[~sole], moves[~sole])
         moves[sole] = np.linalg.pinv(left[sole], rcond=1e-5) @ moves[sole]
         terms.append(np.zeros((len(moves), graph.size)))
-        terms[-1][:, positions] = moves[:, :, 0] * _root_scales(units)
+        lost[:, levered] = moves[:, :, 0] @ own.T
+        terms[-1][:, positions] = np.linalg.solve(information, lost.T).T * _root_scales(units)
     return terms
 
 

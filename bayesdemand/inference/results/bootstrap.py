@@ -14,7 +14,6 @@ from bayesdemand import limits
 from bayesdemand.errors import (
     BayesDemandWarning,
     ConvergenceWarning,
-    DeltaMethodWarning,
     EstimationError,
     InferenceWarning,
     check_count,
@@ -58,7 +57,7 @@ class Bootstrap(Result):
                     "can make the errors too small. Merge rare categories or simplify the model."
                 )
             )
-        if any(isinstance(each, DeltaMethodWarning) for each in fit.warnings):
+        if fit._solution.active:
             found.append(
                 InferenceWarning(
                     "Where constraints bind, each replicate repeats the fit's bias, and percentile intervals cover too "
@@ -87,7 +86,11 @@ class Bootstrap(Result):
                 for k in kept
             ]
         )
-        warn_if_undefined(quantity, values)
+        if np.isnan(values).any() and graph.noise_in(quantity.on(graph)):
+            text = f"A bootstrap leaves out whole groups, so it has no interval for the {quantity.name} of single ones."
+            warn(InferenceWarning(f"{text} Use model.sample()."))
+        else:
+            warn_if_undefined(quantity, values)
         return pd.DataFrame(values, index=pd.Index(kept, name="replicate"), columns=quantity.index)
 
     def estimate(self, quantity: Quantity, level: float = 0.95, *, tests: bool = False) -> pd.DataFrame:

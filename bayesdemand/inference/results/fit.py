@@ -39,7 +39,7 @@ from bayesdemand.inference.fitting.stages import Solution, solve
 from bayesdemand.inference.parallel import one_blas_thread
 from bayesdemand.inference.results.bootstrap import Bootstrap, bootstrap
 from bayesdemand.inference.results.criteria import free_parameters
-from bayesdemand.inference.results.doubts import doubts, may_doubt
+from bayesdemand.inference.results.doubts import doubts, may_doubt, uncertain_pooling
 from bayesdemand.inference.results.means import compare_means, describe_means, mean_warnings
 from bayesdemand.inference.results.result import (
     Result,
@@ -280,7 +280,7 @@ class Fit(Result):
         """
         line = self._linearise(quantity)
         std_error = self._std_errors(quantity, line)
-        for warning in doubts(self, quantity, line, std_error):
+        for warning in [*doubts(self, quantity, line, std_error), *uncertain_pooling(self, quantity, std_error)]:
             warn(warning)
         table = within_bounds(normal_table(line.value, std_error, quantity.index, level, self.df), quantity.bounds)
         return with_tests(table, self.df) if tests else table

@@ -63,7 +63,7 @@ def test_the_fit_maximises_the_brute_force_likelihood(panel, link, family):
     ("terms", "options"),
     [
         ("(1 + price | household)", {"participation": "probit", "amount": "gamma", "nodes": 2}),
-        ("(1 + price || household)", {"nodes": 1}),
+        ("(1 + center(price) || household)", {"nodes": 1}),
         ("(1 | household) + (1 + price | week)", {"amount": "gamma"}),
         ("(1 | segment/household)", {}),
     ],

@@ -104,8 +104,8 @@ def test_other_families_refuse_group_terms():
     [
         ("(price | week)", True, 6),
         ("(price | week)", False, 2),
-        ("(price || week)", True, 2),
-        ("(price || week)", False, 0),
+        ("(center(price) || week)", True, 2),
+        ("(center(price) || week)", False, 0),
     ],
 )
 def test_which_effects_are_correlated(terms, correlated, pairs):

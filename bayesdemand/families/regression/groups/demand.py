@@ -20,7 +20,7 @@ from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.table import Table
 from bayesdemand.families.arguments import By
-from bayesdemand.families.grouping import columns_of
+from bayesdemand.families.grouping import group_codes
 from bayesdemand.families.regression.demand import Demand, Points, Population
 from bayesdemand.families.regression.groups.likelihood import GroupEffects
 from bayesdemand.families.regression.groups.structure import Grouping, Varying, nests
@@ -65,10 +65,9 @@ class GroupDemand(Demand):
         self._mixture = (np.ones(1), np.ones(1)) if isinstance(model.equations[0].response, Probit) else _LOGISTIC
 
     def known(self, table: Table, by: By) -> list[Grouping]:
-        """The groupings whose group is settled by those columns of `by` that name groups."""
-        groupings = self.model.groupings
-        named = [name for name in columns_of(by) if any(name in grouping.columns for grouping in groupings)]
-        return [each for each in groupings if named and nests(each.codes, table.groups(named)[0])]
+        """The groupings whose group is settled by `by`, whether by their own column or by another, such as a name."""
+        codes = None if by is None else group_codes(table, by)[0]
+        return [each for each in self.model.groupings if codes is not None and nests(each.codes, codes)]
 
     def population(self, table: Table, by: By) -> Population:
         known = self.known(table, by)

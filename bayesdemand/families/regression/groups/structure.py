@@ -9,13 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesdemand.data.columns import numbers_or_missing
 from bayesdemand.data.design import INTERCEPT, Design, dependent_terms
 from bayesdemand.data.group_terms import GroupedFormula, GroupTerm
 from bayesdemand.data.table import Table
-from bayesdemand.errors import DataError, listing
+from bayesdemand.errors import DataError, InferenceWarning, listing
 
 PARTS = ("participation", "amount")
 _MOST_EFFECTS = 12
+# In standard deviations of a column.
+_FAR_FROM_ZERO = 2.5
 
 
 def nests(outer: np.ndarray, inner: np.ndarray) -> bool:
@@ -41,6 +44,12 @@ class Levels:
                 raise DataError(
                     f"{listing(indexed)} is in the index, so every row would pass for a new group. Make it a column "
                     "with .reset_index(), or average over the groups with .reset_index(drop=True)."
+                )
+            given = [column for column in self.columns if column not in absent]
+            if given and not self.labels.to_frame()[given].duplicated().any():
+                raise DataError(
+                    f"Without the column {listing(sorted(absent))}, every {listing(given)} would pass for a new group. "
+                    f"Add it, or average over the groups by dropping {listing(given)}."
                 )
             return np.full(len(frame), -1)
         given = frame[self.columns].astype(object)
@@ -135,6 +144,25 @@ class Grouping(Levels):
                     f"{listing(dict.fromkeys(repeated))}. A group term has an intercept unless it starts with '0 +'."
                 )
 
+    def cautions(self) -> list[InferenceWarning]:
+        """A slope that is independent of the intercept makes the groups most alike where its column is zero."""
+        far = [
+            term
+            for each in self.varying
+            for design in each.designs
+            if INTERCEPT in each.terms and INTERCEPT not in design.terms
+            for term, column in zip(design.terms, design.matrix.T, strict=True)
+            if column.all() and abs(column.mean()) > _FAR_FROM_ZERO * column.std()
+        ]
+        return [
+            InferenceWarning(
+                f"The slopes on {term} are taken to be unrelated to the level of each {self.name!r} where {term} is "
+                "zero, which is far from the data. That can pool the slopes too much and make their intervals too "
+                f"narrow. Write center({term}) in the group term, or let them be correlated with a single bar."
+            )
+            for term in dict.fromkeys(far)
+        ]
+
     def sorted(self, y: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, ...]]:
         """All rows by group, and the buyers by group; then the `bounds`, `ends`, `y` and `z` of the kernels."""
         everyone = np.argsort(self.codes, kind="stable")
@@ -189,10 +217,10 @@ class Mean:
     values: np.ndarray
 
     def at(self, frame: pd.DataFrame) -> np.ndarray:
-        """The mean of each row's group in the estimation data. For a new group it must be given."""
+        """The mean that `frame` gives, or else that of the row's group in the estimation data."""
         codes = self.levels.find(frame)
-        given = frame[self.label].to_numpy(dtype=float) if self.label in frame else np.full(len(frame), np.nan)
-        values = np.where(codes < 0, given, self.values[codes])
+        given = numbers_or_missing(frame, self.label) if self.label in frame else np.full(len(frame), np.nan)
+        values = np.where((codes >= 0) & np.isnan(given), self.values[codes], given)
         if np.isnan(values).any():
             raise DataError(
                 f"Some rows are in no group of {self.levels.name!r} that the model has seen. Give their group's mean "
