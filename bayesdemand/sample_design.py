@@ -35,6 +35,13 @@ def intersection(*codes: np.ndarray) -> np.ndarray:
     return cells
 
 
+def nests(outer: np.ndarray, inner: np.ndarray) -> bool:
+    """Whether rows that share a code in `inner` also share their value of `outer`."""
+    one_of_each = np.empty(int(inner.max()) + 1, dtype=outer.dtype)
+    one_of_each[inner] = outer
+    return bool((one_of_each[inner] == outer).all())
+
+
 def nearest_covariance(matrix: np.ndarray) -> np.ndarray:
     """A root of `matrix` with its negative eigenvalues set to zero, on the scale of correlations."""
     scale = np.sqrt(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1.0))

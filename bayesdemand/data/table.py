@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -32,7 +33,7 @@ from bayesdemand.errors import (
     listing,
     warn,
 )
-from bayesdemand.sample_design import SampleDesign, Units, intersection
+from bayesdemand.sample_design import SampleDesign, Units, nests
 
 Cluster = str | Sequence[str] | None
 # A column is blank for non-buyers if it is missing this much more often for them, of whom there are this many.
@@ -188,10 +189,10 @@ class Table:
             if not codes.any():
                 raise DataError(f"Column {column!r} has one cluster only. Cluster by something finer, or not at all.")
         # A kind of cluster that lies within the other adds nothing to it.
-        for column in [
-            name for name, codes in ways.items() if len(ways) == 2 and intersection(*ways.values()).max() == codes.max()
-        ][:1]:
-            del ways[column]
+        for inner, outer in itertools.permutations(ways, 2):
+            if nests(ways[outer], ways[inner]):
+                del ways[inner]
+                break
         return SampleDesign([Units.clusters(codes) for codes in ways.values()], names=list(ways))
 
     def __len__(self) -> int:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayesdemand.errors import DataError, DeltaMethodWarning
 from bayesdemand.graph import Quantity, Rows
-from bayesdemand.graph.noise import Noise
 from bayesdemand.graph.quantity import align
 from bayesdemand.inference.evidence.stated import expected_under, row_names
 from bayesdemand.inference.fitting import jackknife
@@ -189,7 +188,7 @@ def difference(
         variance = _variance_of_difference(*sides)
         # What is unknown of a group's own effect. Where both models have one, the sum errs on the wide side.
         for fit, quantity, entries in sides:
-            variance += np.broadcast_to(fit._from_effects(quantity, Noise.variances), len(quantity))[entries]
+            variance += fit._effect_variances(quantity)[entries]
         table = normal_table(value, np.sqrt(variance), index, level, df := min(result_a.df, result_b.df))
         return with_tests(table, df) if tests else table
     if isinstance(result_a, Bootstrap) and isinstance(result_b, Bootstrap):

@@ -13,11 +13,10 @@ import scipy.special
 from bayesdemand.errors import BayesDemandWarning, DeltaMethodWarning, InferenceWarning, listing
 from bayesdemand.graph import Graph, Quantity
 from bayesdemand.graph.graph import per_graph
-from bayesdemand.graph.noise import Noise
 from bayesdemand.inference.calculus.delta import Linearisation
 from bayesdemand.inference.fitting.jackknife import information_along, units_of
 from bayesdemand.inference.results.summary import format_number
-from bayesdemand.sample_design import SampleDesign, group_sums, intersection, nearest_covariance
+from bayesdemand.sample_design import SampleDesign, group_sums, intersection, nearest_covariance, nests
 
 if TYPE_CHECKING:
     from bayesdemand.inference.results.fit import Fit
@@ -55,7 +54,7 @@ def _grouping(frame: pd.DataFrame, columns: tuple[str, ...], codes: np.ndarray) 
         values = frame[name]
         if isinstance(name, str) and values.ndim == 1 and values.notna().all():
             own = pd.factorize(values.astype(str) if values.dtype == object else values)[0]
-            if groups <= own.max() + 1 <= 1.25 * groups and intersection(own, codes).max() == own.max():
+            if groups <= own.max() + 1 <= 1.25 * groups and nests(codes, own):
                 return name
     return None
 
@@ -90,14 +89,14 @@ def _remedy(design: SampleDesign, codes: np.ndarray, grouping: str | None) -> st
     """The arguments that allow for the groups in `codes`, and for all that `design` does."""
     cluster = "a column that numbers those groups" if grouping is None else repr(grouping)
     ways = design.ways if design.replicates is None else [design.replicates.units]
-    nested = [intersection(units.codes, codes).max() == units.codes.max() for units in ways]
+    nested = [nests(codes, units.codes) for units in ways]
     if not design.survey:
         kept = [name for name, inside in zip(design.names, nested, strict=False) if not inside]
         return f"cluster=[{kept[0]!r}, {cluster}]" if kept else f"cluster={cluster}"
     if design.ways and nested[0]:
         # PSUs are numbered within strata, which would split a group that crosses them. Each needs two groups.
         strata = ways[0].strata[ways[0].codes]
-        if intersection(strata, codes).max() == codes.max() and codes.max() + 1 >= 2 * len(np.unique(strata)):
+        if nests(strata, codes) and codes.max() + 1 >= 2 * len(np.unique(strata)):
             return f"psu={cluster} to bd.Survey"
     both = cluster if nested[0] else f"[{cluster}, a column that tells all PSUs apart]"
     return f"weights= and cluster={both} in place of survey=, on the rows of any subpopulation"
@@ -172,7 +171,7 @@ def _too_few(
     if fit.df == np.inf or fit.covariance not in ("robust", "jackknife"):
         return
     # The part of an error that comes from a group's own effects does not rest on the sandwich.
-    if not len(asked := asked[(fit._from_effects(quantity, Noise.variances) <= errors**2 / 2)[asked]]):
+    if not len(asked := asked[(fit._effect_variances(quantity) <= errors**2 / 2)[asked]]):
         return
     most = np.clip(_LEVERAGE_CELLS // (graph.rows.size * graph.size), 1, _MOST_ENTRIES)
     unit = "PSU" if design.survey else "cluster" if design.ways else "row"
@@ -229,7 +228,7 @@ def uncertain_pooling(fit: Fit, quantity: Quantity, errors: np.ndarray) -> list[
         return noise.rough_variances(lambda values: evaluate(theta, None, values)[0])[asked]
 
     changes = np.array([variances(fit.theta + step) - variances(fit.theta - step) for step in steps]) / 2
-    changes *= np.asarray(fit._from_effects(quantity, Noise.variances))[asked] / (variances(fit.theta) + 1e-300)
+    changes *= fit._effect_variances(quantity)[asked] / (variances(fit.theta) + 1e-300)
     # Satterthwaite's degrees of freedom, of the typical entry.
     df = 2 / max(np.nanmedian(np.sum(changes**2, axis=0) / errors[asked] ** 4), 1e-9)
     if not (coverage := 2 * scipy.special.stdtr(df, scipy.special.stdtrit(fit.df, 0.975)) - 1) < _LEAST_COVERAGE:

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -118,6 +119,7 @@ class Fit(Result):
     theta: np.ndarray
     equations: Equations
     _solution: Solution
+    _known_variances: WeakKeyDictionary[Quantity, np.ndarray]
 
     def __init__(self, model: Estimable, covariance: str = "robust", executor: Executor | None = None) -> None:
         check_option("covariance", covariance, ["robust", "jackknife", "classical", *model._covariance_estimators()])
@@ -154,6 +156,7 @@ class Fit(Result):
             theta=solution.theta,
             equations=equations,
             _solution=solution,
+            _known_variances=WeakKeyDictionary(),
         )
         if executor is not None:
             self._refits(executor)
@@ -244,13 +247,19 @@ class Fit(Result):
     def _std_errors(self, quantity: Quantity, line: Linearisation) -> np.ndarray:
         loadings, parts = self._error_terms(quantity, line)
         variance = self.model.graph.rows.design.combined([np.sum(loadings @ part * loadings, axis=1) for part in parts])
-        variance = variance + self._from_effects(quantity, Noise.variances)
+        variance = variance + self._effect_variances(quantity)
         return np.where(np.isfinite(line.value), np.sqrt(np.maximum(variance, 0.0)), np.nan)
 
     def _covariance_of(self, quantity: Quantity, line: Linearisation) -> np.ndarray:
         loadings, parts = self._error_terms(quantity, line)
         covariance = self.model.graph.rows.design.combined([loadings @ part @ loadings.T for part in parts])
         return covariance + self._from_effects(quantity, Noise.covariance)
+
+    def _effect_variances(self, quantity: Quantity) -> np.ndarray:
+        """Kept, since the errors and the checks on them all ask, and each answer takes many passes."""
+        if quantity not in (known := self._known_variances):
+            known[quantity] = np.broadcast_to(self._from_effects(quantity, Noise.variances), len(quantity))
+        return known[quantity]
 
     def _from_effects(self, quantity: Quantity, spread: Callable[[Noise, Evaluate], np.ndarray]) -> np.ndarray | float:
         """The `spread` of a quantity that uses some groups' own effects, were the parameters known."""

@@ -11,13 +11,13 @@ import scipy.special
 
 from bayesdemand.errors import BayesDemandWarning, DeltaMethodWarning, InferenceWarning, listing
 from bayesdemand.families.regression.groups.likelihood import MOST_NODES, GroupEffects
-from bayesdemand.families.regression.groups.structure import PARTS, nests
+from bayesdemand.families.regression.groups.structure import PARTS
 from bayesdemand.families.regression.groups.units import FEW_GROUPS
 from bayesdemand.graph import Graph, data
 from bayesdemand.graph.graph import evaluation_of, per_graph
 from bayesdemand.inference.fitting.optimise import positive_inverse
 from bayesdemand.inference.results.fit import Fit
-from bayesdemand.sample_design import group_sums, intersection
+from bayesdemand.sample_design import group_sums, intersection, nests
 
 # A bias of this many standard errors takes a 95% interval's coverage to 94%.
 _LARGEST_SHIFT = 0.3

@@ -23,9 +23,10 @@ from bayesdemand.families.arguments import By
 from bayesdemand.families.grouping import group_codes
 from bayesdemand.families.regression.demand import Demand, Points, Population
 from bayesdemand.families.regression.groups.likelihood import GroupEffects
-from bayesdemand.families.regression.groups.structure import Grouping, Varying, nests
+from bayesdemand.families.regression.groups.structure import Grouping, Varying
 from bayesdemand.families.regression.responses import Probit
 from bayesdemand.graph import data, ndtr
+from bayesdemand.sample_design import nests
 
 
 def _logistic_mixture() -> tuple[np.ndarray, np.ndarray]:

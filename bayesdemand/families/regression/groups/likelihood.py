@@ -27,6 +27,7 @@ from bayesdemand.graph import Graph, Likelihood, Outcome, Stage, data
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import LOG_SQRT_2PI
 from bayesdemand.graph.noise import SAMPLED, Noise
+from bayesdemand.graph.parameters import positions_of
 from bayesdemand.inference.fitting.stages import settle
 
 # Nodes for each effect, by how many effects the part has. Beyond these lists, one node: Laplace's approximation.
@@ -74,6 +75,7 @@ class GroupEffects:
         self.equations = add_two_parts(graph, y, designs, families, outcome=outcome, estimate=False)
         self.indices = [part.predictor(part.design.matrix, offsets=part.offsets) for part in self.equations]
         self.spreads = [Spread(graph, grouping, self.equations) for grouping in groupings]
+        graph.spreads = positions_of([block for spread in self.spreads for block in spread.blocks]).tolist()
         self._gamma, self._log_dispersion = families[1] == "gamma", pt.as_tensor(self.equations[1].log_dispersion)
         # The effects that need nodes, by part: those of a lognormal amount integrate in closed form.
         self.dimensions = groupings[0].split, (groupings[0].size - groupings[0].split) * self._gamma

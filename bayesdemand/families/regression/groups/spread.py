@@ -48,7 +48,6 @@ class Spread:
         self.blocks = [graph.parameters(grouping.name, labels, prior_sd=_LOG_SD_PRIOR, loc=in_user_units)]
         sds = data(median) * pt.exp(self.blocks[0].raw)
         self.pairs = rows, columns = np.nonzero(np.tril(grouping.linked, -1))
-        graph.spreads += range(self.blocks[0].span.start, graph.size + len(rows))
         if not len(rows):
             self.factor = sds[:, None] * data(np.eye(q))
             return

@@ -14,16 +14,12 @@ from bayesdemand.data.design import INTERCEPT, Design, dependent_terms
 from bayesdemand.data.group_terms import GroupedFormula, GroupTerm
 from bayesdemand.data.table import Table
 from bayesdemand.errors import DataError, InferenceWarning, listing
+from bayesdemand.sample_design import nests
 
 PARTS = ("participation", "amount")
 _MOST_EFFECTS = 12
 # In standard deviations of a column.
 _FAR_FROM_ZERO = 2.5
-
-
-def nests(outer: np.ndarray, inner: np.ndarray) -> bool:
-    """Whether rows that share a code in `inner` also share their value of `outer`."""
-    return bool((outer[np.unique(inner, return_index=True)[1]][inner] == outer).all())
 
 
 class Levels:

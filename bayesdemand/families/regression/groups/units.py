@@ -10,8 +10,8 @@ import numpy as np
 
 from bayesdemand.data.table import Table
 from bayesdemand.errors import DataError, listing
-from bayesdemand.families.regression.groups.structure import Grouping, independent_units, nests
-from bayesdemand.sample_design import SampleDesign, Units
+from bayesdemand.families.regression.groups.structure import Grouping, independent_units
+from bayesdemand.sample_design import SampleDesign, Units, nests
 
 # With fewer independent groups than this, a sandwich is too noisy to prefer to the model's own errors.
 FEW_GROUPS = 20
