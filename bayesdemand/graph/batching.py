@@ -16,11 +16,9 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from bayesdemand.graph.kernel import Kernel
 from bayesdemand.graph.program import Program, elementwise, implementation
 from bayesdemand.graph.structure import Template, nodes_between
-
-# Values of the inputs that go through the steps together.
-_BATCH = 16
 
 
 def _matrix_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -64,6 +62,8 @@ def _stacked_step(node: Apply, stacked: Sequence[bool]) -> Callable[..., Any]:
         # Indices apply to the leading axes, and leave a last one alone.
         last, first = (*range(1, node.inputs[0].ndim + 1), 0), (-1, *range(node.outputs[0].ndim))
         return lambda x, *at: one(x.transpose(last), *at).transpose(first)
+    if isinstance(op, Kernel) and op.stacked_body and first_only:
+        return op.stacked()
     if isinstance(op, Join):
         return _concatenated(node, stacked)
 
@@ -75,10 +75,10 @@ def _stacked_step(node: Apply, stacked: Sequence[bool]) -> Callable[..., Any]:
     return in_turn
 
 
-def batched(template: Template, data: Sequence[np.ndarray]) -> Callable[..., np.ndarray]:
+def batched(template: Template, data: Sequence[np.ndarray], size: int = 16) -> Callable[..., np.ndarray]:
     """A template's one output for many values of its inputs, which all gain a first axis.
 
-    An output that does not vary with them has a first axis of length one.
+    `size` values go through the steps together. An output that does not vary with them has a first axis of length one.
     """
 
     def build() -> tuple[Program, bool]:
@@ -99,7 +99,7 @@ def batched(template: Template, data: Sequence[np.ndarray]) -> Callable[..., np.
     def evaluate(*values: np.ndarray) -> np.ndarray:
         if not varies:
             return program(*(each[:1] for each in values))[0][None]
-        pieces = range(0, len(values[0]), _BATCH)
-        return np.concatenate([program(*(each[start : start + _BATCH] for each in values))[0] for start in pieces])
+        pieces = range(0, len(values[0]), size)
+        return np.concatenate([program(*(each[start : start + size] for each in values))[0] for start in pieces])
 
     return evaluate

@@ -43,15 +43,17 @@ class _OrderedSet(dict[Any, None]):
 
 
 @contextmanager
-def repeatable_rewrites() -> Iterator[None]:
-    """Make PyTensor rewrite a graph alike in every process, so that its compiled code is found on disk.
+def repeatable_compilation() -> Iterator[None]:
+    """Make PyTensor compile a graph alike in every process, so that its code is found on disk and rounds alike.
 
-    Version 2 collects the lengths of a broadcast in a set, whose order follows their memory addresses.
+    Version 2 collects the lengths of a broadcast in a set, whose order follows their memory addresses. In version 3,
+    code that may reorder its arithmetic rounds differently in the process that compiled it and in those that load it.
     """
-    if pytensor.__version__.startswith("2."):
+    if older := pytensor.__version__.startswith("2."):
         vars(extra_ops)["set"] = _OrderedSet
     try:
-        yield
+        with pytensor.config.change_flags(cxx="", **({} if older else {"numba__fastmath": False})):
+            yield
     finally:
         vars(extra_ops).pop("set", None)
 

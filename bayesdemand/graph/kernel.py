@@ -58,12 +58,21 @@ class Kernel(DifferentiableOp):
         its shape. True: all rows share the input, and its gradient has one more axis, the rows, in front.
     total
         The body adds up the rows: its value, and the gradients by shared inputs, have one row only.
+    stacked_body
+        A quicker way to the values alone, for several values of the first input. That input and the result have one
+        more axis in front.
     """
 
     __props__ = ("body", "shared", "total")
 
-    def __init__(self, body: Callable[..., Any], shared: Sequence[bool], total: bool = False) -> None:
-        self.body, self.shared, self.total = body, tuple(shared), total
+    def __init__(
+        self,
+        body: Callable[..., Any],
+        shared: Sequence[bool],
+        total: bool = False,
+        stacked_body: Callable[..., np.ndarray] | None = None,
+    ) -> None:
+        self.body, self.shared, self.total, self.stacked_body = body, tuple(shared), total, stacked_body
 
     def __str__(self) -> str:
         return self.body.__name__
@@ -79,6 +88,12 @@ class Kernel(DifferentiableOp):
 
     def compiled(self, node: Apply) -> Callable[..., Any]:
         return _compile(self.body, tuple((variable.dtype, variable.ndim) for variable in node.inputs))
+
+    def stacked(self) -> Callable[..., list[Any]]:
+        """The outputs by `stacked_body`, with None for the gradients."""
+        body = self.stacked_body
+        assert body is not None
+        return lambda *inputs: [body(*inputs), *[None] * len(self.shared)]
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         for cell, value in zip(outputs, self.compiled(node)(*inputs), strict=True):

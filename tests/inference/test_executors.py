@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
 
 import loky
 import numpy as np
@@ -63,8 +62,6 @@ def test_a_local_dask_cluster_with_a_dying_worker(model):
     ):
         assert run_tasks(killer(), [(k,) for k in range(8)], executor) == [k**2 for k in range(8)]
         np.testing.assert_array_equal(replicates(model, executor), replicates(model))
-        there, here = model.sample(**SHORT, executor=executor).thetas, model.sample(**SHORT).thetas
-    if not version("pymc").startswith("5.") and not np.array_equal(there, here):
-        np.testing.assert_allclose(there[:, 0], here[:, 0], atol=1e-6)
-        pytest.xfail("On PyMC 6 another process can round the density differently, for a reason not yet found")
-    np.testing.assert_array_equal(there, here)
+        for method in ("auto", "nuts"):
+            here = model.sample(**SHORT, method=method).thetas
+            np.testing.assert_array_equal(model.sample(**SHORT, method=method, executor=executor).thetas, here)

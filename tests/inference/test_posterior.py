@@ -9,7 +9,7 @@ from findings import finds
 from pytensor.tensor.extra_ops import broadcast_shape
 
 import bayesdemand as bd
-from bayesdemand.graph.compat import arviz, repeatable_rewrites
+from bayesdemand.graph.compat import arviz, repeatable_compilation
 
 FORMULA = "quantity ~ price + income"
 SHORT = {"draws": 500, "chains": 2, "tune": 150}
@@ -175,6 +175,6 @@ def test_an_informative_prior_is_weighed_against_the_sandwich(frame, model):
 def test_rewrites_do_not_follow_memory_addresses():
     # Otherwise a graph's key on disk changes with the process, and the sampler compiles again each time.
     pairs = [(pt.lscalar(), pt.lscalar()) for _ in range(40)]
-    with repeatable_rewrites():
+    with repeatable_compilation():
         lengths = [broadcast_shape((first,), (second,), arrays_are_shapes=True)[0] for first, second in pairs]
     assert [length.owner.inputs[0] for length in lengths] == [first for first, _ in pairs]

@@ -4,18 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 import xarray as xr
 
 import bayesdemand as bd
+from bayesdemand.distributions.totals import logit_total
+from bayesdemand.graph.batching import batched
+from bayesdemand.graph.program import evaluator
+from bayesdemand.graph.structure import lift
 from bayesdemand.inference.sampling import near_normal
 from bayesdemand.inference.sampling.chains import Chains
 from bayesdemand.inference.sampling.plan import Plan
 from bayesdemand.inference.sampling.shortest_step import ShortestStep
+from bayesdemand.inference.sampling.whitened import Integrated, Whitened
 
 FORMULA = "quantity ~ price + income"
+BOUNDED = bd.Prior("Uniform", lower=-1, upper=-0.35)
 
 
 def small_model(rows, **options):
@@ -82,3 +91,29 @@ def test_the_shortest_step_is_that_of_non_negative_least_squares(size):
         # Not `nnls`, which in SciPy 1.15 stops short when columns repeat.
         residual = system @ scipy.optimize.lsq_linear(system, target, (0, np.inf), "bvls", tol=1e-14).x - target
         np.testing.assert_allclose(search.step, -residual[:-1] / residual[-1], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"weights": "w"}, {"priors": {"amount:price": BOUNDED}}],
+    ids=["kernels", "weights", "a bound"],
+)
+def test_densities_evaluated_together_are_the_compiled_ones(options):
+    frame = bd.TwoPart.simulate(700, seed=2).assign(w=lambda rows: 1.0 + rows.index % 3)
+    model = bd.TwoPart(FORMULA, frame, price="price", **options)
+    target, points = Plan(model).target, 3 * np.random.default_rng(0).standard_normal((40, model.graph.size))
+    whitened = Whitened(model.graph, target)
+    np.testing.assert_allclose(Integrated(model.graph, target)(points), [whitened(x)[0] for x in points], rtol=1e-11)
+
+
+def test_the_logit_kernel_is_scipys_far_into_the_tails():
+    rng = np.random.default_rng(0)
+    x, y, weights = rng.standard_normal((1300, 3)), rng.random(1300) < 0.4, rng.uniform(1, 2, 1300)
+    b, points = pt.dvector(), rng.standard_normal((5, 3)) * np.geomspace(0.01, 100, 5)[:, None]
+    total = logit_total(b, 0.3, x, y, weights)
+    exact = weights @ scipy.special.log_expit((2 * y - 1)[:, None] * (0.3 + x @ points.T))
+    np.testing.assert_allclose(batched(*lift([b], [total]))(points), exact, rtol=1e-13)
+    for point, wanted in zip(points, exact, strict=True):
+        value, slope = evaluator([b], [total, pytensor.grad(total, b)])(point)
+        assert value == pytest.approx(wanted, rel=1e-13)
+        np.testing.assert_allclose(slope, weights * (y - scipy.special.expit(0.3 + x @ point)) @ x, rtol=1e-11)

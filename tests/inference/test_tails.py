@@ -128,7 +128,7 @@ def test_the_default_sampler_crosses_between_modes_and_another_warns_until_the_p
 
 @pytest.mark.slow
 @pytest.mark.ignoring("few_draws", "chains_disagree", "heavy_tails", "weak_instrument_interval")
-@pytest.mark.parametrize("strength", [0.45, 0.17], ids=["F of 75", "F of 13"])
+@pytest.mark.parametrize("strength", [0.45, 0.17, 0.135], ids=["F of 75", "F of 13", "F of 9"])
 def test_the_long_tail_of_an_instrumented_effect(strength):
     rng, rows, size = np.random.default_rng(5), 300, 400_000
     z, u, e = rng.standard_normal((3, rows))

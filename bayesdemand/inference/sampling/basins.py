@@ -18,9 +18,9 @@ from bayesdemand.checks import limit
 from bayesdemand.graph import Graph
 from bayesdemand.inference.parallel import one_blas_thread
 from bayesdemand.inference.sampling.chains import Chains, Job
-from bayesdemand.inference.sampling.density import integrated_density
 from bayesdemand.inference.sampling.mode import JointPosterior
-from bayesdemand.inference.sampling.target import Target, Whitened
+from bayesdemand.inference.sampling.target import Target
+from bayesdemand.inference.sampling.whitened import Integrated
 
 # A mode to which Laplace's approximation gives less than this share is left out.
 _NEGLIGIBLE = 1e-4
@@ -61,12 +61,10 @@ def _log_mass(graph: Graph, target: Target, thetas: np.ndarray, rng: np.random.G
     if len(fitted) <= 2 * graph.size:
         return float("nan"), float("inf")
     mean, root = fitted.mean(axis=0), np.linalg.cholesky(np.cov(fitted.T))
-    density = integrated_density(graph, False, estimates=target.estimates)
-    whitened = Whitened(graph, replace(target, mean=mean, root=root), density)
+    density = Integrated(graph, replace(target, mean=mean, root=root), rough=False)
     ours = np.linalg.solve(root, (kept[:: max(len(kept) // _BRIDGE_DRAWS, 1)] - mean).T).T
     inside, outside = (
-        np.fmax([whitened(point)[0] + 0.5 * point @ point for point in points], -1e300)
-        for points in (ours, rng.standard_normal((len(ours), graph.size)))
+        np.fmax(density.log_ratios(points), -1e300) for points in (ours, rng.standard_normal((len(ours), graph.size)))
     )
     log_mass = np.median(inside)
     for _ in range(100):

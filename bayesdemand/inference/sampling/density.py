@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from bayesdemand.graph import Graph, data
-from bayesdemand.graph.compat import repeatable_rewrites
+from bayesdemand.graph.batching import batched
+from bayesdemand.graph.compat import repeatable_compilation
 from bayesdemand.graph.graph import per_graph
 from bayesdemand.graph.structure import lift, substitute
 from bayesdemand.inference.calculus.derivatives import Derivatives
-from bayesdemand.inference.sampling.target import LogDensity
+
+# From the parameters and the latents, to the log density and its gradients by each.
+LogDensity = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+# Points are evaluated together while their rows' values stay within this many numbers, and so in the cache.
+_CACHED_CELLS, _LARGEST_BATCH = 40_000, 32
 
 
 def split_latents(graph: Graph, flat: Any) -> dict[Any, Any]:
@@ -42,15 +49,15 @@ def compiled_density(graph: Graph) -> LogDensity:
     def build() -> Any:
         density = template.outputs[0]
         gradients = pytensor.grad(density, template.inputs, disconnected_inputs="ignore")
-        with pytensor.config.change_flags(cxx=""), repeatable_rewrites():
+        with repeatable_compilation():
             function = pytensor.function(
                 [*template.inputs, *template.data], [density, *gradients], mode="NUMBA", on_unused_input="ignore"
             )
-        # nutpie's own wrapper is compiled afresh in every process. This one is cached on disk, and
-        # without the interpreter lock it lets chains share the cores.
-        compiled = function.vm.jit_fn
-        compiled.targetoptions["nogil"] = True
-        compiled(graph.stacked("start"), np.zeros(sum(graph.latents.values())), *arrays)
+            # nutpie's own wrapper is compiled afresh in every process. This one is cached on disk, and
+            # without the interpreter lock it lets chains share the cores.
+            compiled = function.vm.jit_fn
+            compiled.targetoptions["nogil"] = True
+            compiled(graph.stacked("start"), np.zeros(sum(graph.latents.values())), *arrays)
         return compiled
 
     with warnings.catch_warnings():
@@ -59,9 +66,36 @@ def compiled_density(graph: Graph) -> LogDensity:
     return lambda theta, latents: compiled(theta, latents, *arrays)
 
 
+def _at_points(graph: Graph, total: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
+    """A scalar at each of some (points, parameters); minus infinity where it cannot be computed."""
+    evaluate = graph.function([total])
+
+    def at(theta: np.ndarray) -> float:
+        try:
+            return float(evaluate(theta)[0])
+        except (ZeroDivisionError, np.linalg.LinAlgError):
+            return -np.inf
+
+    by_row = any(part.total is None for part in graph.likelihoods)
+    cells = max([graph.rows.size, *(outcome.observed.size for outcome in graph.outcomes)]) if by_row else 1
+    size = min(_CACHED_CELLS // cells, _LARGEST_BATCH)
+    if size < 2 or graph.latents or graph.noise:
+        return lambda thetas: np.array([at(theta) for theta in thetas])
+    together = batched(*lift([block.raw for block in graph.blocks], [total]), size)
+
+    def at_all(thetas: np.ndarray) -> np.ndarray:
+        try:
+            return together(*(thetas[:, block.span] for block in graph.blocks))
+        except (ZeroDivisionError, ValueError):
+            # One point that fails takes its batch with it.
+            return np.array([at(theta) for theta in thetas])
+
+    return at_all
+
+
 @per_graph
-def integrated_density(graph: Graph, rough: bool, *, estimates: np.ndarray) -> LogDensity:
-    """The log density with any latents integrated out. It compiles no graph, and its gradients are all zero.
+def integrated_density(graph: Graph, rough: bool, *, estimates: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The log density of each of some (points, parameters), with any latents integrated out. It compiles no graph.
 
     With `rough`, a likelihood's rough terms stand in for it.
     """
@@ -75,12 +109,6 @@ def integrated_density(graph: Graph, rough: bool, *, estimates: np.ndarray) -> L
         for sign, terms in ((1, part.terms), (-1, part.approximate_terms)):
             objective = Derivatives.of(graph, terms, part.subset).objective(estimates, graph.rows.weights, every)
             tilt += sign * objective(estimates)[1]
-    evaluate = graph.function([each.sum() for each in totals])
+    evaluate = _at_points(graph, pt.as_tensor(sum(each.sum() for each in totals)))
     mean, sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
-
-    def density(theta: np.ndarray, latents: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        standard = (theta - mean) / sd
-        value = sum(evaluate(theta)) + tilt @ (theta - estimates) - 0.5 * standard @ standard
-        return value, np.zeros(len(theta)), np.zeros(len(latents))
-
-    return density
+    return lambda thetas: evaluate(thetas) + (thetas - estimates) @ tilt - 0.5 * np.sum(((thetas - mean) / sd) ** 2, 1)

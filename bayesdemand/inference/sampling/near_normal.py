@@ -8,6 +8,7 @@ make it split Hamiltonian Monte Carlo (Shahbaba et al. 2014). Metropolis's rule 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -22,18 +23,18 @@ from bayesdemand.graph import Graph
 from bayesdemand.inference.interrupt import check_interrupt
 from bayesdemand.inference.parallel import cores, one_blas_thread
 from bayesdemand.inference.sampling.chains import Chains, Draws, Job
-from bayesdemand.inference.sampling.density import compiled_density, integrated_density
-from bayesdemand.inference.sampling.proposals import Modes, Proposal, acceptance_of, log_posterior, modes_of
-from bayesdemand.inference.sampling.target import Target, Whitened
+from bayesdemand.inference.sampling.proposals import Modes, Proposal, acceptance_of, modes_of
+from bayesdemand.inference.sampling.target import Target
+from bayesdemand.inference.sampling.whitened import Integrated, Whitened
 
 _QUARTER_TURN = np.pi / 2
 # The statistic that holds the log importance ratio of every independent proposal.
 RATIOS = "log_ratio"
-_BATCH, _MOST_REPEATS = 200, 30
+_BATCH, _MOST_REPEATS = 32, 30
 # In a tail of this size, at most this much of the posterior may lie beyond what the proposals can follow.
 _TAIL, _MOST_UNCOVERED = 0.025, 0.001
 # A first look spares the rest of the pilot where the log ratios of posterior to normal are spread this widely.
-_FIRST_LOOK, _HOPELESS, _PILOT = 12, 2.5, 120
+_FIRST_LOOK, _HOPELESS, _PILOT, _PILOT_TASKS = 12, 2.5, 120, 4
 # Independent proposals need this rate of acceptance. They are repeated until this share of the draws are new.
 _LEAST_ACCEPTANCE, _NEW_DRAWS = 0.6, 0.85
 # With the mean this many s.d.s from the mode, chains often stick in the long tail. Only latents make that worth a try.
@@ -62,25 +63,16 @@ def _statistics(rows: Sequence[tuple[Any, ...]]) -> xr.Dataset:
     return xr.Dataset({name: (("chain", "draw"), each) for name, each in values.items()}, {"draw": range(len(rows))})
 
 
-def integrated(graph: Graph, target: Target, rough: bool) -> Whitened:
-    return Whitened(graph, target, integrated_density(graph, rough, estimates=target.estimates))
-
-
 def several_modes(graph: Graph, target: Target, seed: int) -> Modes | None:
     """The modes that the priors make; None if they cannot make more than one."""
     with one_blas_thread():
-        return modes_of(integrated(graph, target, rough=True), target, seed) if target.splits else None
+        return modes_of(Integrated(graph, target), target, seed) if target.splits else None
 
 
 def missed(modes: Modes | None) -> tuple[dict[str, Any], ...]:
     """The finding about a sampler that does not jump between the `modes`."""
     shares = np.zeros(0) if modes is None else modes.shares[modes.shares > limit("mode_missed")]
     return ({"code": "mode_missed", "shares": " and ".join(f"{x:.1%}" for x in shares)},) if len(shares) > 1 else ()
-
-
-def log_ratio(whitened: Whitened, point: np.ndarray) -> float:
-    """The log of the posterior over the standard normal, up to a constant."""
-    return whitened(point)[0] + 0.5 * point @ point
 
 
 def mixed_well(chains: Chains) -> bool:
@@ -124,22 +116,21 @@ class Metropolis:
     @classmethod
     def tried_on(cls, graph: Graph, target: Target, seed: int) -> Metropolis | None:
         """The sampler that a pilot run calls for; None if the posterior is too far from normal."""
-        whitened = integrated(graph, target, rough=True)
+        density = Integrated(graph, target)
         normals = np.random.default_rng([seed, 4]).standard_normal((_PILOT, graph.size))
         with one_blas_thread(), ThreadPoolExecutor(cores()) as threads:
-            logs: list[float] = []
+            logs = np.empty(0)
             for part in np.split(normals, [_FIRST_LOOK]):
-                logs += threads.map(lambda point: log_ratio(whitened, point), part)
-                if not (np.isfinite(logs).all() and np.std(logs) < _HOPELESS):
+                logs = np.concatenate([logs, *threads.map(density.log_ratios, np.split(part, _PILOT_TASKS))])
+                if not (np.isfinite(logs).all() and logs.std() < _HOPELESS):
                     return None
             if any(part.approximate_terms is not None for part in graph.likelihoods):
-                exact, first = integrated(graph, target, rough=False), normals[:_FIRST_LOOK]
-                gaps = np.subtract([log_ratio(exact, point) for point in first], logs[:_FIRST_LOOK])
+                gaps = Integrated(graph, target, rough=False).log_ratios(normals[:_FIRST_LOOK]) - logs[:_FIRST_LOOK]
                 if not gaps.std() < _ROUGHNESS:
                     return None
         # Skewness puts the mean beside the mode, which shows as a slope in the log ratios. A ridge regression finds
         # it, and its leave-one-out residuals are the log ratios that proposals about the mean would have.
-        normals, ratios = normals - normals.mean(axis=0), np.array(logs) - np.mean(logs)
+        normals, ratios = normals - normals.mean(axis=0), logs - logs.mean()
         inverse = np.linalg.inv(normals @ normals.T + graph.size * np.eye(_PILOT))
         centre, left = normals.T @ inverse @ ratios, inverse @ ratios / np.diag(inverse)
         if left.std() > ratios.std():
@@ -150,23 +141,23 @@ class Metropolis:
         return cls(Proposal.about(centre), _repeats(acceptance, _NEW_DRAWS))
 
     def __call__(self, job: Job, seed: int, each_draw: Callable[[], None]) -> Draws:
-        graph, rng, tune = job.model.graph, np.random.default_rng(seed), job.settings.tune
-        whitened, length = integrated(graph, job.target, rough=True), tune + job.settings.draws
+        rng, tune, density = np.random.default_rng(seed), job.settings.tune, Integrated(job.model.graph, job.target)
+        length = tune + job.settings.draws
         point, lp, ratio, draws, rows, ratios = self.proposal.centres[0], -np.inf, -np.inf, [], [], []
         for done in range(length):
-            check_interrupt()
             if done % _BATCH == 0:
-                points = self.proposal.draw(rng, _BATCH * self.repeats)
-                batch = zip(points, self.proposal.log_density(points), strict=True)
+                check_interrupt()
+                points = self.proposal.draw(rng, min(_BATCH, length - done) * self.repeats)
+                batch = zip(points, density(points).tolist(), self.proposal.log_density(points).tolist(), strict=True)
             chances = []
-            for proposed, log_density in itertools.islice(batch, self.repeats):
-                new, energy = log_posterior(whitened, proposed), -log_density - lp
+            for proposed, new, log_density in itertools.islice(batch, self.repeats):
+                energy = -log_density - lp
                 ratios.append(new - log_density)
-                chances.append(np.exp(min(ratios[-1] - ratio, 0.0)) if new > -np.inf else 0.0)
+                chances.append(math.exp(min(ratios[-1] - ratio, 0.0)) if new > -np.inf else 0.0)
                 if rng.random() < chances[-1]:
                     point, lp, ratio = proposed, new, ratios[-1]
-            draws.append(whitened.theta(point))
-            rows.append((lp, energy, 0.0, 0, _QUARTER_TURN, np.mean(chances)))
+            draws.append(density.theta(point))
+            rows.append((lp, energy, 0.0, 0, _QUARTER_TURN, sum(chances) / len(chances)))
             each_draw()
         kept = ("chain", "draw", "proposal"), np.reshape(ratios, (1, length, -1))[:, tune:]
         return np.array(draws[tune:]), _statistics(rows[tune:]).assign({RATIOS: kept})
@@ -175,7 +166,7 @@ class Metropolis:
 def split_hmc(job: Job, seed: int, each_draw: Callable[[], None]) -> Draws:
     """One chain. Tuning fits the normal's centre and scales to the gradients, and the steps to `target_accept`."""
     graph, settings, rng = job.model.graph, job.settings, np.random.default_rng(seed)
-    whitened, length = Whitened(graph, job.target, compiled_density(graph)), graph.size + sum(graph.latents.values())
+    whitened, length = Whitened(graph, job.target), graph.size + sum(graph.latents.values())
     point = rng.standard_normal(length) * np.where(np.arange(length) < graph.size, 0.5, 1.0)
     (lp, gradient), centre, scale = whitened(point), np.zeros(length), np.ones(length)
     steps, seen, draws, rows = 8.0, [], [], []

@@ -12,8 +12,7 @@ from bayesdemand.errors import EstimationError
 from bayesdemand.graph.compat import nutpie_group
 from bayesdemand.inference.interrupt import check_interrupt
 from bayesdemand.inference.sampling.chains import Draws, Job
-from bayesdemand.inference.sampling.density import compiled_density
-from bayesdemand.inference.sampling.target import Whitened
+from bayesdemand.inference.sampling.whitened import Whitened
 
 _STATISTICS = ("diverging", "energy", "depth", "maxdepth_reached", "n_steps", "step_size", "logp")
 
@@ -36,7 +35,7 @@ def nuts(job: Job, seed: int, each_draw: Callable[[], None]) -> Draws:
     from nutpie.compiled_pyfunc import from_pyfunc
 
     graph, settings, size = job.model.graph, job.settings, job.model.graph.size
-    whitened, length = Whitened(graph, job.target, compiled_density(graph)), size + sum(graph.latents.values())
+    whitened, length = Whitened(graph, job.target), size + sum(graph.latents.values())
     kept = length if job.keep_latents else size
 
     def expand(point: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.special
 
-from bayesdemand.inference.sampling.target import Target, Whitened
+from bayesdemand.inference.sampling.target import Target
+from bayesdemand.inference.sampling.whitened import Integrated
 
 # This share of proposals comes from Student's t, which bounds the importance ratios in tails that the normal lacks.
 _HEAVY, _DF, _WIDTH = 0.1, 3.0, 1.3
@@ -57,12 +58,6 @@ class Proposal:
         return scipy.special.logsumexp(self.log_parts(points), axis=0)
 
 
-def log_posterior(whitened: Whitened, point: np.ndarray) -> float:
-    """Minus infinity where a far-flung proposal makes the density overflow."""
-    value = whitened(point)[0]
-    return value if np.isfinite(value) else -np.inf
-
-
 def acceptance_of(weights: np.ndarray) -> float:
     """The rate at which Metropolis would accept independent proposals with these importance ratios."""
     ordered = np.sort(weights)
@@ -83,13 +78,13 @@ class Modes:
     acceptance: float
 
 
-def _centred(whitened: Whitened, centre: np.ndarray, root: np.ndarray, held: int) -> tuple[np.ndarray, np.ndarray]:
+def _centred(whitened: Integrated, centre: np.ndarray, root: np.ndarray, held: int) -> tuple[np.ndarray, np.ndarray]:
     """Fit a parabola along each axis but the first `held`. Far from the data, parameters such as a scale move."""
     centre, root = centre.copy(), root.copy()
     for _ in range(_CENTRING_STEPS):
         moves = []
         for axis in root.T[held:]:
-            low, here, high = (log_posterior(whitened, centre + side * axis) for side in (-1, 0, 1))
+            low, here, high = whitened(centre + np.outer([-1, 0, 1], axis))
             if np.isfinite([low, here, high]).all():
                 curvature = np.clip(2 * here - low - high, 0.25, 16.0)
                 moves.append(np.clip((high - low) / (2 * curvature), -3, 3))
@@ -100,7 +95,7 @@ def _centred(whitened: Whitened, centre: np.ndarray, root: np.ndarray, held: int
     return centre, root
 
 
-def modes_of(whitened: Whitened, target: Target, seed: int) -> Modes:
+def modes_of(whitened: Integrated, target: Target, seed: int) -> Modes:
     """Find a mode on each side of the target's `splits`, and weigh them by importance sampling."""
     slopes, parts, targets = np.array([split.slope for split in target.splits]), [], []
     for sides in itertools.islice(itertools.product(*(split.sides for split in target.splits)), _MOST_MODES):
@@ -116,7 +111,7 @@ def modes_of(whitened: Whitened, target: Target, seed: int) -> Modes:
     for _ in range(2):
         proposal = Proposal(centres, roots, (shares + _LEAST_SHARE) / np.sum(shares + _LEAST_SHARE))
         points = proposal.draw(rng, _PILOT * len(parts))
-        logs = np.array([log_posterior(whitened, point) for point in points]) - proposal.log_density(points)
+        logs = whitened(points) - proposal.log_density(points)
         weights = scipy.special.softmax(logs)
         shares = scipy.special.softmax(proposal.log_parts(points), axis=0) @ weights
     # A mode's heavy tails claim a little of its neighbour's mass, so the valleys say which modes hold any.

@@ -31,8 +31,6 @@ from bayesdemand.inference.sampling.near_normal import (
     RATIOS,
     Metropolis,
     covered_tails,
-    integrated,
-    log_ratio,
     missed,
     mixed_well,
     several_modes,
@@ -43,6 +41,7 @@ from bayesdemand.inference.sampling.plan import Plan, announced
 from bayesdemand.inference.sampling.pointwise import left_out
 from bayesdemand.inference.sampling.predictive import check_cells
 from bayesdemand.inference.sampling.target import Target
+from bayesdemand.inference.sampling.whitened import Integrated
 
 _IMPORTANCE_DRAWS = 1000
 # Draws that a chain of independent proposals discards. Each forgets the start with the chance of acceptance.
@@ -55,10 +54,9 @@ _CAREFUL = (0.95, 0.99)
 def _laplace(graph: Graph, target: Target, settings: SamplerDefaults, seed: int) -> tuple[Chains, Diagnostics]:
     normals = np.random.default_rng(seed).standard_normal((settings.chains * settings.draws, graph.size))
     thetas = target.mean + normals @ target.root.T
-    whitened, checked = integrated(graph, target, rough=True), normals[:_IMPORTANCE_DRAWS]
-    ratios = np.array([log_ratio(whitened, point) for point in checked])
+    ratios = Integrated(graph, target).log_ratios(normals[:_IMPORTANCE_DRAWS])
     weights, shape = smooth_importance_weights(np.where(np.isfinite(ratios), ratios, np.nanmax(ratios) - 700))
-    efficiency = 1 / np.sum(weights**2) / len(checked)
+    efficiency = 1 / np.sum(weights**2) / len(ratios)
     chains = Chains(thetas.reshape(settings.chains, settings.draws, -1), np.empty(0), xr.Dataset(), "laplace")
     return chains, Diagnostics(float(efficiency * len(thetas)), float("nan"), 0, pareto_k=shape)
 

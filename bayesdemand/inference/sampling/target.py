@@ -1,11 +1,8 @@
-"""The density that the sampler draws from, in coordinates in which it is close to a standard normal."""
+"""The density that the sampler draws from, and the normal approximation to it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -19,8 +16,6 @@ from bayesdemand.inference.results.fit import Fit
 from bayesdemand.inference.sampling.adjustment import Adjustment, adjustment_of
 from bayesdemand.inference.sampling.mode import approximation
 
-# From the parameters and the latents, to the log density and its gradients by each.
-LogDensity = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 _PROBABILITIES = scipy.special.ndtr(np.linspace(-5.5, 5.5, 161))
 # A dip in the log density this deep divides two modes.
 _VALLEY = 0.5
@@ -162,113 +157,3 @@ class Target:
     def working(self, thetas: np.ndarray) -> np.ndarray:
         """Where the graph's own likelihood is evaluated."""
         return thetas if self.adjustment is None else self.adjustment(thetas)
-
-
-def _bend(free: Any, low: Any, high: Any) -> Any:
-    return free + np.logaddexp(0, low - free) - np.logaddexp(0, free - high)
-
-
-def _unbend(bent: float, low: float, high: float) -> float:
-    return scipy.optimize.brentq(lambda free: _bend(free, low, high) - bent, bent - 100, bent + 100)
-
-
-class Whitened:
-    """A target as a function of the sampler's coordinates, which are the parameters' and then the latents'.
-
-    A bounded parameter has a coordinate to itself, which bends only near the bound. The others are whitened given
-    the bounded ones, so that the bend does not curve their correlations.
-    """
-
-    def __init__(self, graph: Graph, target: Target, density: LogDensity) -> None:
-        self._graph, self._target, self._density, self._size = graph, target, density, graph.size
-        self._loc, self._scale = graph.stacked("loc"), graph.stacked("scale")
-        self._mean, self._sd = graph.stacked("prior_mean"), graph.stacked("prior_sd")
-        bounds = {k: each.bounds for k, each in graph.densities().items() if np.isfinite(each.bounds).any()}
-        self._bounded, self._root = np.array(list(bounds), dtype=int), target.root
-        if bounds:
-            chosen, count = self._bounded, len(bounds)
-            order = [*chosen, *np.setdiff1d(np.arange(graph.size), chosen)]
-            self._root = np.empty_like(target.root)
-            self._root[order] = np.linalg.qr(target.root[order].T)[1].T
-            spreads = np.linalg.norm(target.root[chosen], axis=1)
-            self._root[:, :count] = self._root[:, :count] @ np.linalg.inv(self._root[chosen, :count]) * spreads
-            raw = np.sort((np.array(list(bounds.values())).T - self._loc[chosen]) / self._scale[chosen], axis=0)
-            self._low, self._high = (raw - target.mean[chosen]) / spreads
-        self._at, self._along = target.working(target.mean), self._root
-        self._own = OwnPriors(graph) if graph.own_priors and target.adjustment is not None else None
-        if target.adjustment is not None:
-            # The graph's density has the normal priors at the working point; this quadratic takes them to theta.
-            self._along = target.adjustment.matrix @ self._root
-            there, here = self._along.T / self._sd, self._root.T / self._sd
-            self._pull = (there @ ((self._at - self._mean) / self._sd)) - here @ ((target.mean - self._mean) / self._sd)
-            self._bend = 0.5 * (there @ there.T - here @ here.T)
-
-    @cached_property
-    def _priors(self) -> list[tuple[Density, np.ndarray]]:
-        densities = self._graph.densities()
-        return [
-            (density, np.array([k for k, other in densities.items() if other == density]))
-            for density in dict.fromkeys(densities.values())
-        ]
-
-    def _inside(self, point: np.ndarray) -> np.ndarray:
-        if not len(self._bounded):
-            return point
-        free = point[: len(self._bounded)]
-        return np.concatenate([_bend(free, self._low, self._high), point[len(free) :]])
-
-    def theta(self, point: np.ndarray) -> np.ndarray:
-        return self._target.mean + self._root @ self._inside(point[: self._size])
-
-    def coordinates(self, theta: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The point of `theta`, and to first order the `root` of a covariance about it, in these coordinates."""
-        point, root = np.linalg.solve(self._root, theta - self._target.mean), np.linalg.solve(self._root, root)
-        for k in range(len(self._bounded)):
-            low, high = self._low[k], self._high[k]
-            point[k] = _unbend(np.clip(point[k], low + 1e-12, high - 1e-12), low, high)
-            root[k] /= scipy.special.expit(point[k] - low) - scipy.special.expit(point[k] - high)
-        return point, root
-
-    def _stated(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The guides, and the priors that are not normal in place of the normal ones that the graph has for them."""
-        total, gradient = 0.0, np.zeros(self._size)
-        for density, chosen in self._priors:
-            raw, scale, sd = theta[chosen], self._scale[chosen], self._sd[chosen]
-            logs, slopes = density.with_slope(self._loc[chosen] + scale * raw)
-            standard = (raw - self._mean[chosen]) / sd
-            total += logs.sum() + 0.5 * standard @ standard
-            gradient[chosen] = slopes * scale + standard / sd
-        for guide in self._target.guides:
-            value, slope = guide(theta)
-            total, gradient = total + value, gradient + slope
-        return total, gradient
-
-    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            inside = self._inside(point[: self._size])
-            try:
-                value, gradient, by_latents = self._density(self._at + self._along @ inside, point[self._size :].copy())
-            except (ZeroDivisionError, np.linalg.LinAlgError):
-                return -np.inf, np.zeros(len(point))
-            value, gradient = float(value), gradient @ self._along
-            if self._target.adjustment is not None:
-                bent = self._bend @ inside
-                half = self._pull + bent
-                value += half @ inside
-                gradient += half + bent
-            if self._own is not None:
-                # These priors, too, belong at theta and not at the working point.
-                here, there = (
-                    self._own(self._target.mean + self._root @ inside),
-                    self._own(self._at + self._along @ inside),
-                )
-                value, gradient = value + here[0] - there[0], gradient + here[1] @ self._root - there[1] @ self._along
-            if self._priors or self._target.guides:
-                stated, slope = self._stated(self._target.mean + self._root @ inside)
-                value, gradient = value + stated, gradient + slope @ self._root
-            if count := len(self._bounded):
-                below, above = self._low - point[:count], point[:count] - self._high
-                value -= (np.logaddexp(0, below) + np.logaddexp(0, above)).sum()
-                under, over = scipy.special.expit(below), scipy.special.expit(above)
-                gradient[:count] = gradient[:count] * (1 - under - over) + under - over
-            return float(value), np.concatenate([gradient, by_latents])

@@ -203,18 +203,21 @@ def test_the_hessian_through_nonlinear_coefficients_is_exact():
     )
 
 
-TOO_WIDE = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="with few zeros in 1,000 rows it is too wide: see docs/systems.md"
-)
-
-
-@pytest.mark.parametrize("family", ["AIDS", pytest.param("TwoStepAIDS", marks=[pytest.mark.slow, TOO_WIDE])])
-def test_the_posterior_agrees_with_the_fit(family):
-    model = getattr(bd, family)(getattr(bd, family).simulate(1000, seed=7), **COLUMNS)
-    size = {"draws": 1000, "chains": 2} if family == "AIDS" else {}
-    posterior, quantity = model.sample(**size, seed=1, progress=False), model.own_price_elasticities()
+def test_the_posterior_agrees_with_the_fit():
+    model = bd.AIDS(bd.AIDS.simulate(1000, seed=7), **COLUMNS)
+    posterior, quantity = model.sample(1000, chains=2, seed=1, progress=False), model.own_price_elasticities()
     fit, drawn = model.fit().estimate(quantity), posterior.estimate(quantity)
     assert ((drawn.estimate - fit.estimate) / fit.std_error).abs().max() < 0.4
     np.testing.assert_allclose(drawn.std_error, fit.std_error, rtol=0.15)
-    if family == "AIDS":
-        assert posterior.estimate(model.slutsky_negativity()).estimate.item() > 0.99
+    assert posterior.estimate(model.slutsky_negativity()).estimate.item() > 0.99
+
+
+@pytest.mark.slow
+def test_the_two_step_posterior_has_the_fits_width_where_delta_is_weakly_identified():
+    model = bd.TwoStepAIDS(bd.TwoStepAIDS.simulate(1000, seed=7), **COLUMNS)
+    fit, quantity = model.fit(), model.own_price_elasticities()
+    fitted, drawn = fit.estimate(quantity), model.sample(seed=1, progress=False).estimate(quantity)
+    np.testing.assert_allclose(drawn.std_error, fitted.std_error, rtol=0.15)
+    # The estimator is skewed here, so a posterior mean is set beside the mean of its replicates.
+    centre = fit.bootstrap(200, seed=1, progress=False).replicates(quantity).mean()
+    assert ((drawn.estimate - centre) / fitted.std_error).abs().max() < 0.4
