@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import os
 import sys
@@ -24,7 +25,15 @@ _DEBUG = "BAYESDEMAND_TRACEBACK"
 
 def _slow(module: str) -> Any:
     """A module that brings in PyMC, which takes seconds."""
-    return importlib.import_module(f"bayesdemand.{module}")
+    if (name := f"bayesdemand.{module}") not in sys.modules:
+        # The libraries make a million objects that live to the end, and every full collection would visit them all.
+        gc.disable()
+        try:
+            importlib.import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+    return sys.modules[name]
 
 
 def _print_version(asked: bool) -> None:

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Test workers already fill the cores. This must precede the import of NumPy.
@@ -12,6 +13,12 @@ import pytest  # noqa: E402
 import bayesdemand as bd  # noqa: E402
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_collection_finish():
+    # What has been imported lives to the end, so the garbage collector need not visit it again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(wrapper=True)

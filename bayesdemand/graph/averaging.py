@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from scipy.sparse import csr_array, sparray
+from scipy.sparse import csr_array, eye_array, sparray
 
 from bayesdemand.graph.functions import data
 from bayesdemand.graph.structure import variables_between
@@ -88,11 +88,16 @@ class Averaging:
     def _by_rank(self) -> list[csr_array]:
         return [csr_array(indicator(each.ranks, each.excess.shape[1]).T) for each in self.boundaries]
 
+    @cached_property
+    def _points_are_rows(self) -> bool:
+        points, rows = self.shares.shape
+        return points == rows and not (self.shares - eye_array(rows)).count_nonzero()
+
     def weights(self, row_weights: np.ndarray) -> np.ndarray:
         """The points' weights, as numbers, from a vector of the rows' or from (rows, draws)."""
-        weights = self.shares @ row_weights
+        weights = row_weights if self._points_are_rows else self.shares @ row_weights
         for (_, excess, shifts), by_rank in zip(self.boundaries, self._by_rank, strict=True):
-            weights += shifts @ (excess @ (by_rank @ row_weights))
+            weights = weights + shifts @ (excess @ (by_rank @ row_weights))
         return weights
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,7 +20,7 @@ _CHUNK = 100
 # Below this many rows times goods, threads only queue for the interpreter.
 _CELLS_WORTH_THREADS = 10_000
 # The most rows times draws whose weights are held at once.
-_WEIGHT_CELLS = 4_000_000
+_WEIGHT_CELLS = 1_650_000
 
 
 class Draws:
@@ -86,7 +87,9 @@ class Draws:
         starts = range(0, 2 * max(each.snapshots for each in found.values()), _CHUNK)
         first = (draw for start in starts for draw in self._chunk(start, self._weights()))
         pilots = _columns(np.array([joined(evaluate(*draw)) for draw in first]), list(found.values()))
-        return {key: each for (key, each), pilot in zip(found.items(), pilots, strict=True) if each.prepare(pilot)}
+        with ThreadPoolExecutor(cores()) as threads:
+            defined = threads.map(Approximation.prepare, found.values(), pilots)
+        return dict(itertools.compress(found.items(), defined))
 
     def _pass(self, exact: Sequence[Quantity], approximations: Sequence[Approximation]) -> dict[Quantity, np.ndarray]:
         """Evaluate the `exact` quantities, and give the approximations every draw's inputs and weights."""

@@ -28,7 +28,9 @@ _LARGEST_ERROR, _TYPICAL_ERROR = 0.05, 0.015
 # Draws that are checked: at the ends of intervals, farthest out, and evenly spaced.
 _AT_ENDS, _FARTHEST, _SPACED = 20, 2, 8
 # Snapshots for each input that varies, their limits, and the subsample's points for each.
-_SNAPSHOTS_PER_INPUT, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _POINTS_PER_SNAPSHOT = 3, 40, 200, 10
+_SNAPSHOTS_PER_INPUT, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _POINTS_PER_SNAPSHOT = 3, 40, 200, 6
+# The rank of the basis in which the snapshots meet a draw's weights.
+_RANK_PER_SNAPSHOT = 2
 # The approximation is tried if it evaluates at most one in this many of the points, and of the draws in full.
 _SAVING = 4
 # An exact pass that computes fewer numbers than this is about as quick as the approximation's own steps.
@@ -47,15 +49,38 @@ class _ExactMeans:
     """The means of a `Pointwise` whose points are few, or whose values do not vary. Its commons are `like` these."""
 
     def __init__(self, pointwise: Pointwise, like: Sequence[np.ndarray]) -> None:
-        self._like, groups = like, pointwise.averaging.groups
-        self._members = np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
-        self._evaluate = batched(pointwise.template, pointwise.data_at(None))
+        self._like, self._evaluate = like, batched(pointwise.template, pointwise.data_at(None))
+        self._order, self._spans = _by_group(pointwise.averaging.groups)
 
     def __call__(self, inputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(draws, components, groups), from the (draws, inputs) commons and the (points, draws) weights."""
-        values = self._evaluate(*split(inputs, self._like))
-        sums = [(values[..., each] @ weights[each].T[..., None])[..., 0] for each in self._members]
-        return np.stack(sums, axis=-1) / np.stack([weights[each].sum(axis=0) for each in self._members]).T[:, None]
+        values, weights = self._evaluate(*split(inputs, self._like))[..., self._order], weights[self._order]
+        if len(values) == 1:
+            sums = [(values[0, :, span] @ weights[span]).T for span in self._spans]
+        else:
+            sums = [(values[..., span] @ weights[span].T[..., None])[..., 0] for span in self._spans]
+        return np.stack(sums, axis=-1) / np.stack([weights[span].sum(axis=0) for span in self._spans]).T[:, None]
+
+
+class _SnapshotMeans:
+    """The means of one group's (snapshots, points), in each draw's own weights.
+
+    Weights that differ from the sample's `shares` change those means only a little, so for that change a basis of
+    low `rank` stands for the snapshots.
+    """
+
+    def __init__(self, snapshots: np.ndarray, shares: np.ndarray, rank: int) -> None:
+        self._loadings, self._basis = np.eye(len(snapshots), dtype=np.float32), snapshots
+        if 2 * rank < len(snapshots):
+            # A random sketch of the rows spans nearly all of them (Halko, Martinsson and Tropp 2011).
+            sketch = np.random.default_rng(0).standard_normal((rank, len(snapshots)), np.float32) @ snapshots
+            self._basis = _orthonormal(sketch)
+            self._loadings = snapshots @ self._basis.T
+        shares = shares.astype(np.float32)
+        self._missed = (snapshots @ shares - self._loadings @ (self._basis @ shares))[:, None]
+
+    def __call__(self, weights: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        return self._missed + self._loadings @ (self._basis @ weights.astype(np.float32)) / totals
 
 
 class _InterpolatedMeans:
@@ -64,14 +89,9 @@ class _InterpolatedMeans:
     def __init__(
         self, pointwise: Pointwise, like: Sequence[np.ndarray], pilot: np.ndarray, row_weights: np.ndarray
     ) -> None:
-        groups, weights, evaluate = (
-            pointwise.averaging.groups,
-            pointwise.averaging.weights(row_weights),
-            pointwise.at(None),
-        )
-        shares, order = weights / np.bincount(groups, weights)[groups], np.argsort(groups, kind="stable")
-        ends = np.bincount(groups).cumsum()
-        self._like, self._order, self._spans = like, order, list(map(slice, [0, *ends], ends))
+        groups, weights = pointwise.averaging.groups, pointwise.averaging.weights(row_weights)
+        shares, evaluate = np.abs(weights) / np.bincount(groups, weights)[groups], pointwise.at(None)
+        self._like, (self._order, self._spans) = like, _by_group(groups)
         base = evaluate(*split(pilot.mean(axis=0), like))[0]
 
         def snapshot(inputs: np.ndarray) -> np.ndarray:
@@ -82,46 +102,72 @@ class _InterpolatedMeans:
         if not self.defined:
             return
         self._moving = moving = np.flatnonzero(moves.any(axis=1))
-        points, scale = _subsample(moves[moving], shares, groups, _POINTS_PER_SNAPSHOT * len(pilot))
-        # With so many points a draw's weights barely change the mean of a snapshot, which is then all that is kept.
-        self._by_point = len(pilot) * len(moving) * len(groups) <= _MOST_KEPT
-        self._snapshots = np.empty((len(moving), len(pilot), len(groups if self._by_point else ends)), np.float32)
         self._units = moves[moving].max(axis=1, keepdims=True, initial=0.0)
-        sampled = np.empty((len(moving), len(pilot), len(points)))
+        # With very many points a draw's weights barely change the mean of a snapshot, which is then all that is kept.
+        by_point = len(pilot) * len(moving) * len(groups) <= _MOST_KEPT
+        kept = np.empty((len(moving), len(pilot), len(groups if by_point else self._spans)), np.float32)
+        # The components rest on the same data, so one of them shows which points are unlike the rest.
+        shown = np.empty((min(len(pilot), _MOST_KEPT // len(groups)), len(groups)), np.float32)
         for number, inputs in enumerate(pilot):
-            values = snapshot(inputs)[moving]
-            sampled[:, number], values = values[:, points], values / self._units
-            kept = values[:, order] if self._by_point else [np.bincount(groups, each * shares) for each in values]
-            self._snapshots[:, number] = kept
-        self.defined = bool(np.isfinite(self._snapshots).all())
-        if self.defined:
-            self._combination = np.linalg.pinv(sampled * scale, 1e-5) * scale[:, None]
-            self._base, self._sampled_base = base[:, order], base[moving][:, points]
-            self._evaluate = batched(pointwise.template, pointwise.data_at(points))
+            values = snapshot(inputs)[moving] / self._units
+            shown[number : number + 1] = values[0]
+            kept[:, number] = values[:, self._order] if by_point else [np.bincount(groups, x * shares) for x in values]
+        self.defined, kept = bool(np.isfinite(kept).all()), kept.reshape(-1, kept.shape[2])
+        if not self.defined:
+            return
+        self._averages: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
+            _SnapshotMeans(kept[:, span], shares[self._order][span], _RANK_PER_SNAPSHOT * len(pilot))
+            if by_point
+            else lambda *_, means=kept[:, [group]]: means  # type: ignore[misc]
+            for group, span in enumerate(self._spans)
+        ]
+        points, scale = _subsample(moves[moving], shown, shares, groups, _POINTS_PER_SNAPSHOT * len(pilot))
+        self._base, self._sampled_base = base[:, self._order], base[moving][:, points]
+        self._evaluate = batched(pointwise.template, pointwise.data_at(points))
+        self._combination = np.linalg.pinv(self._changes(pilot) * scale, 1e-5) * scale[:, None]
+
+    def _changes(self, inputs: np.ndarray) -> np.ndarray:
+        """How far the subsample is from its base in some draws: (components, draws, points)."""
+        return (self._evaluate(*split(inputs, self._like))[:, self._moving] - self._sampled_base).transpose(1, 0, 2)
 
     def __call__(self, inputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        changes = self._evaluate(*split(inputs, self._like))[:, self._moving] - self._sampled_base
         # (components, snapshots, draws)
-        amounts = (changes.transpose(1, 0, 2) @ self._combination).transpose(0, 2, 1)
-        weights = weights[self._order] if len(self._spans) > 1 else weights
-        snapshots, means = self._snapshots.reshape(-1, self._snapshots.shape[2]), []
-        for group, span in enumerate(self._spans):
-            own, total = weights[span], weights[span].sum(axis=0)
-            averaged = snapshots[:, span] @ own.astype(np.float32) / total if self._by_point else snapshots[:, [group]]
-            means.append(self._base[:, span] @ own / total)
-            means[-1][self._moving] += self._units * np.sum(amounts * averaged.reshape(*amounts.shape[:2], -1), axis=1)
+        amounts = (self._changes(inputs) @ self._combination).transpose(0, 2, 1)
+        weights, means = weights[self._order], []
+        for span, average in zip(self._spans, self._averages, strict=True):
+            own, totals = weights[span], weights[span].sum(axis=0)
+            means.append(self._base[:, span] @ own / totals)
+            averaged = average(own, totals).reshape(*amounts.shape[:2], -1)
+            means[-1][self._moving] += self._units * np.sum(amounts * averaged, axis=1)
         return np.transpose(means)
 
 
-def _subsample(moves: np.ndarray, shares: np.ndarray, groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points, drawn evenly in proportion to how far they move their group's means, and the weight that each carries."""
+def _by_group(groups: np.ndarray) -> tuple[np.ndarray | slice, list[slice]]:
+    """The order that brings each group's points together, and where each group then lies."""
+    ends = np.bincount(groups).cumsum()
+    return np.argsort(groups, kind="stable") if len(ends) > 1 else slice(None), list(map(slice, [0, *ends], ends))
+
+
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal rows with the span of `rows`, less the directions that are lost in their rounding."""
+    sizes, axes = np.linalg.eigh((rows @ rows.T).astype(float))
+    clear = sizes > 1e-6 * sizes[-1]
+    return (axes[:, clear] / np.sqrt(sizes[clear])).T.astype(rows.dtype) @ rows
+
+
+def _subsample(
+    moves: np.ndarray, snapshots: np.ndarray, shares: np.ndarray, groups: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points, drawn evenly with unequal chances, and the root of the weight that each then carries."""
     pulls = np.linalg.norm(moves / (moves @ shares)[:, None], axis=0)
-    # Some go by weight alone, for what the trials did not show.
+    # Most go by leverage, so that no rare category is missed; the rest by their pull on the means, and by weight.
+    leverages = np.square(_orthonormal(snapshots * np.sqrt(shares, dtype=np.float32))).sum(axis=0, dtype=float)
     chances = shares * (pulls / (pulls @ shares + 1e-300) + 0.3 / shares.sum())
+    chances += 3 * leverages / (leverages.sum() + 1e-300)
     chances, order = chances / chances.sum(), np.lexsort([pulls, groups])
     drawn = order[np.cumsum(chances[order]).searchsorted((np.arange(size) + 0.5) / size)]
     points, times = np.unique(drawn, return_counts=True)
-    return points, shares[points] * times / chances[points]
+    return points, np.sqrt(shares[points] * times / chances[points])
 
 
 def _gaps(means: Sequence[TensorVariable], expression: TensorVariable) -> list[TensorVariable]:
