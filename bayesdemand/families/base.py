@@ -393,8 +393,8 @@ class Model:
         """The expected outcome for each row of `data`."""
         raise NotImplementedError
 
-    def _outcomes_at(self, data: pd.DataFrame) -> list[Outcome]:
-        """The outcomes to simulate for other rows."""
+    def _outcomes_at(self, data: pd.DataFrame, own_effects: bool) -> list[Outcome]:
+        """The outcomes to simulate for other rows. With `own_effects`, a group that has been seen keeps its effects."""
         return predictive.outcomes_at(self.graph, data)
 
     def _structural_prediction(self, data: pd.DataFrame, baseline: pd.DataFrame) -> Quantity:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,13 @@ class Outcome:
     label: str = ""
     density: Callable[..., TensorVariable] | None = None
     explains: Sequence[str] = ()
+
+    def in_other_rows(
+        self, count: int, parameters: Sequence[TensorVariable], random: Callable[..., TensorVariable] | None = None
+    ) -> Outcome:
+        """This outcome in `count` rows that were not observed. `random` replaces a `distribution` built on the rows."""
+        unobserved = np.zeros((count, *self.observed.shape[1:]))
+        return replace(self, observed=unobserved, parameters=parameters, distribution=random or self.distribution)
 
     def simulator(self, rng: np.random.Generator) -> Callable[..., np.ndarray]:
         """A function from the values of `parameters` to one simulated data set."""

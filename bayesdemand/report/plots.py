@@ -30,6 +30,8 @@ from bayesdemand.report.units import Units, tick
 Tables = Mapping[str, pd.DataFrame]
 # Where the band of simulations covers more of a panel than this, so many of them are drawn singly.
 _WIDEST_BAND, _CURVES = 0.6, 30
+# How far simulations may stretch an axis past the data: a factor on a log scale, and the data's widths on a linear one.
+_LOG_REACH, _LINEAR_REACH = 1e4, 20
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#444444")
 MOST_PANELS = 12
@@ -388,9 +390,13 @@ def _distribution(axes: Axes, name: Any, observed: np.ndarray, simulated: np.nda
         # A weak prior's band would fill the panel, so single data sets are drawn, over the range that they reach.
         shown = simulated[:_CURVES]
         low, high = np.quantile(shown[np.isfinite(shown) & ((shown != 0) | (not zeros))], [0.05, 0.95])
-        low, high = min(low, grid[0]), max(high, grid[-1])
-        grid = (np.geomspace if low > 0 else np.linspace)(low, high, 300)
-        axes.set_xscale("log" if low > 0 else "linear")
+        if logged := low > 0 and grid[0] > 0:
+            floor, ceiling = grid[0] / _LOG_REACH, grid[-1] * _LOG_REACH
+        else:
+            floor, ceiling = grid[0] - _LINEAR_REACH * np.ptp(grid), grid[-1] + _LINEAR_REACH * np.ptp(grid)
+        ends = np.clip(low, floor, grid[0]), np.clip(high, grid[-1], ceiling)
+        grid = (np.geomspace if logged else np.linspace)(*ends, 300)
+        axes.set_xscale("log" if logged else "linear")
         for values in shown:
             axes.plot(grid, cumulative(values), color=_COLOURS[0], alpha=0.4, linewidth=0.8)
         axes.set_title(f"{len(shown)} simulated data sets", fontsize=9)

@@ -97,7 +97,7 @@ def test_predictive_draws_and_the_log_likelihood(name):
     simulated = pm.sample_posterior_predictive(trace, model=pymc, random_seed=1, **QUICK)
     assert pymc.observed_RVs
     for variable in pymc.observed_RVs:
-        ours = model.graph.outcomes[pymc.observed_RVs.index(variable)].observed
+        ours = model.graph.observed[variable.name].observed
         theirs = simulated["posterior_predictive"][variable.name].to_numpy()[0]
         assert (abs(theirs.mean(axis=(0, 1)) - ours.mean(axis=0)) < 0.1 * ours.std(axis=0)).all()
         np.testing.assert_allclose((theirs == 0).mean(axis=(0, 1)), (ours == 0).mean(axis=0), atol=0.03)

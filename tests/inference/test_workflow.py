@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
+import scipy.stats
 import xarray as xr
 from findings import finds
 
@@ -130,10 +131,70 @@ def test_new_rows_are_simulated_for_a_model_that_was_read_from_its_block(frame):
     np.testing.assert_allclose(simulated.mean(["chain", "draw"]), post.predict(rows).estimate, rtol=0.12)
 
 
-def test_a_model_with_group_effects_simulates_only_its_own_rows():
-    model = bd.TwoPart("quantity ~ price + (1 | household)", bd.TwoPart.simulate_panel(40, 4, seed=1))
+def simulations(post, rows, draws=1500):
+    return next(iter(post.predictive(draws, data=rows).children.values()))["quantity"].to_numpy()[0]
+
+
+@pytest.mark.ignoring("few_draws", "chains_disagree")
+def test_a_group_that_was_seen_keeps_its_effects_and_the_rows_of_a_new_one_share_theirs():
+    panel = bd.TwoPart.simulate_panel(100, 8, household_sd=(1.0, 0.8), seed=1)
+    model = bd.TwoPart("quantity ~ price + income + (1 | household)", panel)
+    post, means = model.sample(250, seed=1, progress=False), panel.groupby("household").quantity.mean()
+    rows = pd.DataFrame({"household": [means.idxmax(), means.idxmin(), -1, -1, -2], "price": 1.5, "income": 0.0})
+    simulated, predicted = simulations(post, rows), post.predict(rows).estimate.to_numpy()
+    assert predicted[0] > 2 * predicted[2] > 4 * predicted[1]
+    assert np.all(np.abs(simulated.mean(axis=0) - predicted) < 4 * scipy.stats.sem(simulated))
+    correlations = scipy.stats.spearmanr(simulated).statistic
+    assert correlations[2, 3] > 0.2 and abs(correlations[2, 4]) < 0.1
+    # The prior has seen no group, so the keenest buyer and the least keen are alike in it.
+    before = simulations(model.sample_prior(1500, seed=1), rows)
+    assert scipy.stats.wilcoxon(before[:, 0], before[:, 1]).pvalue > 0.01
+
+
+def test_new_rows_pay_their_own_latent_prices():
+    frame = bd.TwoPart.simulate(1500, amount=(2.0, -0.7, 0.3), price_error_sd=0.25, seed=1)
+    model = bd.TwoPart(FORMULA, frame, price="price", price_error_sd=0.25)
+    post = model.sample(100, method="laplace", seed=1)
+    same = post.predictive(5)["posterior_predictive"]["quantity"][0]
+    np.testing.assert_allclose(simulations(post, frame, 5), same)
+    assert simulations(post, frame[["price", "income"]].head(1), 5).shape == (5, 1)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("AIDS", {}),
+        ("TwoStepAIDS", {}),
+        ("CensoredAIDS", {}),
+        ("EASI", {"utility": "approximate", "degree": 2}),
+        pytest.param("EASI", {"zeros": "two_step", "degree": 2}, marks=pytest.mark.slow),
+        pytest.param("EASI", {"zeros": "latent", "degree": 2}, marks=pytest.mark.slow),
+    ],
+)
+def test_new_households_shares_are_simulated_about_their_predictions(family, options):
+    zeros = {"zeros": "latent"} if "zeros" in options else {}
+    frame, prices = getattr(bd, family).simulate(600, goods=3, seed=1, **zeros), ["p1", "p2", "p3"]
+    model = getattr(bd, family)(frame, shares=["w1", "w2", "w3"], prices=prices, expenditure="expenditure", **options)
+    post, rows = model.sample(100, method="laplace", seed=1), frame[[*prices, "expenditure"]].head(3)
+    simulated = post.predictive(1000, data=rows)["posterior_predictive"]["shares"].to_numpy()[0].reshape(1000, -1)
+    assert np.all(np.abs(simulated.mean(axis=0) - post.predict(rows).estimate) < 4 * scipy.stats.sem(simulated))
+
+
+def test_a_distribution_that_is_built_on_its_rows_refuses_others():
+    model = bd.BerksonDemand(
+        bd.BerksonDemand.simulate(300, seed=1), log_quantity="log_q", log_price="log_p", log_income="log_y",
+        error_sd=0.03, form="loglog",
+    )  # fmt: skip
     with pytest.raises(bd.DataError, match="only its own rows"):
         model.sample_prior(400, seed=1).predictive(data=model.data.head(2))
+
+
+def test_a_wild_prior_does_not_squeeze_the_data_out_of_its_plot():
+    model = bd.ResidualInclusion(FORMULA, bd.ResidualInclusion.simulate(300, seed=1), "price ~ income + cost")
+    for axes in bd.plot_predictive(model.sample_prior(400, seed=1)).axes:
+        low, high = axes.get_xlim()
+        assert axes.get_xscale() == "linear" and high - low < 1000 or 1e-7 < low < high < 1e7
 
 
 def test_arviz_gets_a_simulation_for_each_draw(frame, model):

@@ -86,6 +86,10 @@ class Groups:
         if self.groupings:
             check_size(self.groupings)
 
+    def with_means(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Other rows, with the group means that the formulas use."""
+        return frame.assign(**{mean.label: mean.at(frame) for mean in self.means})
+
     def sampler_defaults(self, usual: SamplerDefaults) -> SamplerDefaults:
         if any(len(grouping) < _FEW_FOR_NUTS for grouping in self.groupings):
             return replace(usual, target_accept=_CAREFUL)

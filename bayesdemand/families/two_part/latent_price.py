@@ -28,7 +28,7 @@ from bayesdemand.errors import BayesDemandWarning, DataError
 from bayesdemand.families.regression.demand import IndexDemand
 from bayesdemand.families.regression.equation import Regression
 from bayesdemand.families.two_part.continued import Continued, is_curved
-from bayesdemand.graph import Likelihood, Stage, data, index, log_ndtr
+from bayesdemand.graph import Likelihood, Outcome, Stage, data, index, log_ndtr
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.migration import follows
 from bayesdemand.quantities.arguments import By
@@ -88,8 +88,8 @@ class HurdleAtLatentPrice(KernelDistribution):
         super().__init__(graph, name, *everyone, scale, observed=observed, explains=parts, terms=terms)
 
     def random(self, *parameters: TensorVariable) -> TensorVariable:
-        (first, second, scale), size = parameters, len(self._frame)
-        paid = pm.Categorical.dist(_WEIGHTS, size=size), np.arange(size)
+        first, second, scale = parameters
+        paid = pm.Categorical.dist(_WEIGHTS, size=first.shape[1:]), pt.arange(first.shape[1])
         return amounts_if_bought(
             self.equations[0].response, self.equations[1].response, first[paid], second[paid], scale
         )
@@ -193,6 +193,12 @@ class LatentPriceDemand(IndexDemand):
     def predicted(self, frame: pd.DataFrame) -> TensorVariable:
         levels = self.level_at(Points(frame), self._model.price.column, self._model.paid(frame, _MEAN_NODES))
         return pt.dot(data(_MEAN_WEIGHTS), levels) * self.factor()
+
+    def outcome_at(self, frame: pd.DataFrame) -> Outcome:
+        """The outcome in other rows, each of which pays its own price about the recorded one."""
+        (outcome,), model = self.graph.outcomes, self._model
+        indices = self.predictors_at(Points(frame), model.price.column, model.paid(frame, _NODES))
+        return outcome.in_other_rows(len(frame), [*indices, outcome.parameters[-1]])
 
     def fitted(self) -> TensorVariable:
         return self.predicted(self.table.frame)

@@ -36,7 +36,7 @@ from bayesdemand.families.two_part.grouped import Groups
 from bayesdemand.families.two_part.latent_price import HurdleAtLatentPrice, LatentPriceDemand, continued_designs
 from bayesdemand.families.two_part.panel import simulate_panel
 from bayesdemand.families.two_part.truncated import TRUNCATED, TruncatedHurdle, check_counts, draw_truncated
-from bayesdemand.graph import Quantity
+from bayesdemand.graph import Outcome, Quantity
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.inference.results.fit import Fit
 
@@ -236,7 +236,15 @@ class TwoPart(OneGood):
         return self._with_own_variables(dispersions_of(self.equations), *(each.described() for each in spreads))
 
     def prediction(self, data: pd.DataFrame) -> Quantity:
-        return super().prediction(data.assign(**{mean.label: mean.at(data) for mean in self._groups.means}))
+        return super().prediction(self._groups.with_means(data))
+
+    def _outcomes_at(self, data: pd.DataFrame, own_effects: bool) -> list[Outcome]:
+        data = self._groups.with_means(data)
+        if self._groups.distribution:
+            return [self._groups.distribution.outcome_at(data, own_effects)]
+        if isinstance(self.demand_function, LatentPriceDemand):
+            return [self.demand_function.outcome_at(data)]
+        return super()._outcomes_at(data, own_effects)
 
     def group_effects(self, group: str | None = None) -> Quantity:
         """Each group's departure from the common coefficients, given its data.

@@ -230,6 +230,14 @@ class Posterior(Result):
         stand_ins = quantity.graph.stand_ins.get(self._settings.get("stand_ins", ""))
         return replace(quantity, expression=substitute([quantity.expression], stand_ins)[0]) if stand_ins else quantity
 
+    @property
+    def _sampled_noise(self) -> dict[int, np.ndarray]:
+        """The innovations of group effects that the sampler drew, by their draw's number among `_proposals`."""
+        if SAMPLED not in self._latents:
+            return {}
+        kept = self._proposals[1]
+        return dict(zip(kept.tolist(), self._latents[SAMPLED].to_numpy().reshape(len(kept), -1), strict=True))
+
     def _evaluate_together(self, quantities: Sequence[Quantity]) -> None:
         """Evaluate quantities in one pass over the draws, in which they share the row weights and any common terms."""
         graph, (thetas, kept) = self.model.graph, self._proposals
@@ -237,10 +245,7 @@ class Posterior(Result):
             return
         for quantity in new:
             predictive.check_cells(len(kept), len(quantity), quantity.name)
-        sampled = {}
-        if SAMPLED in self._latents:
-            sampled = dict(zip(kept.tolist(), self._latents[SAMPLED].to_numpy().reshape(len(kept), -1), strict=True))
-        draws = Draws(graph, thetas, kept, self.seed, lambda: self._weights, sampled)
+        draws = Draws(graph, thetas, kept, self.seed, lambda: self._weights, self._sampled_noise)
         for quantity, table in zip(new, draws.evaluate([self._under_priors(each) for each in new]), strict=True):
             table.setflags(write=False)
             self._evaluated[quantity] = table
@@ -325,7 +330,8 @@ class Posterior(Result):
         Parameters
         ----------
         data
-            Other rows to simulate than those used. They need the regressors, and not the outcome.
+            Other rows to simulate than those used. They need the regressors, and not the outcome. As in `predict`,
+            a group that has been seen keeps its own effects. The rows of a new group share new ones.
 
         Returns
         -------
@@ -335,16 +341,22 @@ class Posterior(Result):
         graph = self.model.graph
         thetas = self.thetas.reshape(-1, graph.size)
         check_count("draws", draws, 1, 10**9)
-        chosen = thetas if draws == len(thetas) else thetas[np.linspace(0, len(thetas) - 1, draws).astype(int)]
+        places = np.arange(draws) if draws == len(thetas) else np.linspace(0, len(thetas) - 1, draws).astype(int)
         rng = np.random.default_rng([self.seed if seed is None else resolve_seed(seed), 2])
         if data is None:
-            groups = {f"{self._group}_predictive": predictive.simulate(graph, graph.outcomes, chosen, rng)}
+            groups = {f"{self._group}_predictive": predictive.simulate(graph, graph.outcomes, thetas[places], rng)}
             return xr.DataTree.from_dict({**groups, "observed_data": predictive.observed(graph)})
         if not isinstance(frame := as_frame(data), pd.DataFrame) or frame.empty:
             raise DataError("data= needs a pandas DataFrame with at least one row.")
-        outcomes = self.model._outcomes_at(frame)
+        outcomes = self.model._outcomes_at(frame, own_effects=self._group == "posterior")
         warn(*self.model._changed_residuals(frame))
-        simulated = predictive.simulate(graph, outcomes, chosen, rng).assign_coords(row=frame.index.to_flat_index())
+        numbers, sampled = self._proposals[1][places].tolist(), self._sampled_noise
+
+        def noise(draw: int) -> np.ndarray | None:
+            return graph.noise.draw(self.seed, numbers[draw], sampled.get(numbers[draw])) if graph.noise else None
+
+        simulated = predictive.simulate(graph, outcomes, thetas[places], rng, noise)
+        simulated = simulated.assign_coords(row=frame.index.to_flat_index())
         return xr.DataTree.from_dict({f"{self._group}_predictive": simulated})
 
     def _log_likelihood(self) -> xr.Dataset:

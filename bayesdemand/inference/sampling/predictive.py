@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -44,34 +43,41 @@ def observed(graph: Graph) -> xr.Dataset:
 
 def outcomes_at(graph: Graph, frame: pd.DataFrame) -> list[Outcome]:
     """The model's first outcome in the rows of `frame`. Any others, such as a price, are its regressors."""
-    outcome, raws = next(iter(graph.outcomes), None), [block.raw for block in graph.blocks]
-    parts = [] if outcome is None else list(outcome.parameters)
+    if not graph.outcomes:
+        raise DataError("This model has no observed variable, so there is no outcome to simulate.")
+    outcome, raws = graph.outcomes[0], [block.raw for block in graph.blocks]
+    parts = list(outcome.parameters)
     # A variable that was read from a block has the parameters alone as its inputs, and its data inside.
-    whole = outcome.distribution if outcome is not None and outcome.label == "PyMC" else None
+    whole = outcome.distribution if outcome.label == "PyMC" else None
     used = variables_between(raws, [whole(*parts)] if whole else parts)
     arrays = [each for each in used if isinstance(each, SharedVariable) and hasattr(each, "ndim")]
     by_row = [each for each in arrays if graph.rows.size in estimation_value(each).shape]
-    if outcome is None or graph.noise or not by_row or not all(hasattr(each.tag, "swappable") for each in by_row):
+    if graph.noise or not by_row or not all(hasattr(each.tag, "swappable") for each in by_row):
         raise DataError(
             "This model simulates only its own rows, because its distribution is built on them. Leave out data=, or "
             "use predict(data) for the expected outcomes of other rows."
         )
     swaps = {each: data(each.tag.swappable.of(frame)) for each in by_row}
-    outcome = replace(outcome, observed=np.zeros((len(frame), *outcome.observed.shape[1:])))
     if whole is None:
-        return [replace(outcome, parameters=substitute(parts, swaps))]
+        return [outcome.in_other_rows(len(frame), substitute(parts, swaps))]
     swaps[graph.pymc.dim_lengths["row"]] = pytensor.shared(np.int64(len(frame)))
-    return [replace(outcome, distribution=lambda *values: substitute([whole(*values)], swaps)[0])]
+    return [outcome.in_other_rows(len(frame), parts, lambda *values: substitute([whole(*values)], swaps)[0])]
 
 
-def simulate(graph: Graph, outcomes: Sequence[Outcome], thetas: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
-    """One simulated data set per row of `thetas`, as a single chain."""
+def simulate(
+    graph: Graph,
+    outcomes: Sequence[Outcome],
+    thetas: np.ndarray,
+    rng: np.random.Generator,
+    noise: Callable[[int], np.ndarray | None] = lambda draw: None,
+) -> xr.Dataset:
+    """One simulated data set per row of `thetas`, as a single chain. `noise` gives each one's group innovations."""
     simulated = {}
     for outcome in outcomes:
         check_cells(len(thetas), outcome.observed.size, "The predictive sample")
         evaluate, draw = graph.function(outcome.parameters), outcome.simulator(rng)
         with np.errstate(all="ignore"):
-            values = np.stack([draw(*evaluate(theta)) for theta in thetas])
+            values = np.stack([draw(*evaluate(theta, None, noise(k))) for k, theta in enumerate(thetas)])
         simulated[variable_name(outcome.name)] = _labelled(outcome, values[None], ("chain", "draw"))
     return xr.Dataset(simulated, coords={"chain": [0], "draw": np.arange(len(thetas))})
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
@@ -24,7 +26,7 @@ from bayesdemand.families.regression.groups.identification import check_identifi
 from bayesdemand.families.regression.groups.others import OtherEffects, layout
 from bayesdemand.families.regression.groups.spread import Spread
 from bayesdemand.families.regression.groups.structure import Grouping, independent_units
-from bayesdemand.graph import Likelihood, Stage, data
+from bayesdemand.graph import Likelihood, Outcome, Stage, data
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.functions import LOG_SQRT_2PI
 from bayesdemand.graph.noise import SAMPLED, GroupInnovations
@@ -40,6 +42,8 @@ MOST_NODES = 20_000
 # of log-likelihood is left to gain, and moves other estimates by less than 0.001 standard errors.
 _RIDGE = 1e-4
 
+# For one grouping: each row's group, and each part's varying columns.
+_Rows = tuple[np.ndarray, Sequence[np.ndarray]]
 _QUADRATURE, _LAPLACE = Marginal(integrate), PlainMarginal(laplace)
 
 
@@ -204,8 +208,32 @@ class MixedHurdle(KernelDistribution):
         return pt.dot(mode + (root * steps[:, None, :]).sum(axis=2), factor.T)
 
     def random(self, *parameters: TensorVariable) -> TensorVariable:
+        rows = [(grouping.codes, [each.matrix for each in grouping.varying]) for grouping in self.groupings]
+        return self._with_new_effects(rows, *parameters)
+
+    def _with_new_effects(self, rows: Sequence[_Rows], *parameters: TensorVariable) -> TensorVariable:
         scale, *indices = parameters[:3]
-        for grouping, factor in zip(self.groupings, parameters[3:], strict=True):
-            effects = pt.dot(pm.Normal.dist(size=(len(grouping), grouping.size)), factor.T)
-            indices = [index + grouping.added(part, effects) for part, index in enumerate(indices)]
+        for grouping, (codes, columns), factor in zip(self.groupings, rows, parameters[3:], strict=True):
+            effects = pt.dot(pm.Normal.dist(size=(codes.max() + 1, grouping.size)), factor.T)[codes]
+            indices = _shifted(indices, columns, effects, grouping)
         return amounts_if_bought(self.equations[0].response, self.equations[1].response, *indices, scale)
+
+    def outcome_at(self, frame: pd.DataFrame, own_effects: bool) -> Outcome:
+        """The outcome in other rows. With `own_effects`, only the groups that have not been seen get new effects."""
+        (outcome,), indices, rows = self.graph.outcomes, [part.at(frame) for part in self.equations], []
+        for grouping, effects in zip(self.groupings, self.effects, strict=True):
+            found, columns = grouping.find(frame), [each.at(frame) for each in grouping.varying]
+            known = (found >= 0)[:, None] & own_effects
+            if known.any():
+                indices = _shifted(indices, [each * known for each in columns], effects[data(found)], grouping)
+            rows.append((grouping.codes_in(frame), [each * ~known for each in columns]))
+        parameters = [outcome.parameters[0], *indices, *outcome.parameters[3:]]
+        return outcome.in_other_rows(len(frame), parameters, functools.partial(self._with_new_effects, rows))
+
+
+def _shifted(
+    indices: Sequence[TensorVariable], columns: Sequence[np.ndarray], effects: TensorVariable, grouping: Grouping
+) -> list[TensorVariable]:
+    """Each part's index, plus its varying `columns` times the (rows, effects) of a grouping."""
+    parts = zip(indices, columns, grouping.spans, strict=True)
+    return [index + (effects[:, span] * varying).sum(axis=1) for index, varying, span in parts]

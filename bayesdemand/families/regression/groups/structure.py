@@ -61,6 +61,13 @@ class Levels:
         places = {label if len(self.columns) > 1 else (label,): k for k, label in enumerate(self.labels)}
         return np.array([places.get(key, -1) for key in given.itertuples(index=False, name=None)], dtype=int)
 
+    def codes_in(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows of `frame` share a group, as codes from zero. A row that names no group is one by itself."""
+        if not set(self.columns) <= set(frame.columns):
+            return np.arange(len(frame))
+        codes = frame.groupby(self.columns, sort=False, observed=True).ngroup().to_numpy(float)
+        return pd.factorize(np.where(codes >= 0, codes, -1.0 - np.arange(len(frame))))[0]
+
 
 class _SingleColumn(Design):
     """One column of a design as a design of its own: scaled, and not centred, since it has no intercept."""

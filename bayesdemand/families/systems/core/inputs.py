@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import os.path
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayesdemand import limits
 from bayesdemand.checks import finding
-from bayesdemand.data.characteristics import Characteristics, Given
+from bayesdemand.data.characteristics import Characteristics
 from bayesdemand.data.columns import finite_numbers, names, require, rows_text
 from bayesdemand.data.derived import combination_of, held_fixed_warnings
 from bayesdemand.data.design import Columns, check_rank
@@ -226,20 +226,15 @@ class Inputs:
     traits: Traits = field(default=None, kw_only=True)  # type: ignore[assignment]
 
     @classmethod
-    def named(
-        cls,
-        data: pd.DataFrame,
-        shares: Sequence[str] | None,
-        spending: Sequence[str] | None,
-        prices: Sequence[str] | None,
-        log_prices: Sequence[str] | None,
-        expenditure: str | None,
-        log_expenditure: str | None,
-        demographics: Given,
-        outside_good: str | None = None,
-        outside_price: str | None = None,
-    ) -> Inputs:
+    def named(cls, data: pd.DataFrame, chosen: Mapping[str, Any]) -> Inputs:
         """Check a constructor's arguments against each other."""
+        shares, spending, prices, log_prices = (chosen[name] for name in ("shares", "spending", "prices", "log_prices"))
+        expenditure, log_expenditure = chosen["expenditure"], chosen["log_expenditure"]
+        demographics, outside_good, outside_price = (
+            chosen["demographics"],
+            chosen["outside_good"],
+            chosen["outside_price"],
+        )
         one_of("shares", "spending", shares, spending)
         one_of("prices", "log_prices", prices, log_prices)
         if outside_good is not None and expenditure is None and log_expenditure is None:

@@ -22,6 +22,7 @@ from bayesdemand.errors import (
     check_option,
     listing,
     suggestion,
+    warn,
 )
 from bayesdemand.families.base import Model, Priors
 from bayesdemand.families.regression.edited_rows import changed_residuals
@@ -33,7 +34,7 @@ from bayesdemand.families.systems.core.instruments import ControlFunction, Instr
 from bayesdemand.families.systems.core.negativity import largest_eigenvalue
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.shares import EXPENDITURE_RESIDUAL, Form, Setting, ShareFunction
-from bayesdemand.graph import Quantity, data
+from bayesdemand.graph import Outcome, Quantity, data
 from bayesdemand.graph.rows import differentiate_separately
 from bayesdemand.graph.uncertain import Uncertain
 from bayesdemand.inference.calculus.coefficient_map import CoefficientMap
@@ -384,6 +385,18 @@ class DemandSystem(Model):
 
     def prediction(self, data: pd.DataFrame) -> Quantity:
         return self._predicted(data, self._points_in(data, complete=True))
+
+    def _row_parameters(self, points: Points) -> list[TensorVariable]:
+        """The first parameters of the shares' distribution, up to the last that depends on the household."""
+        return [self._expected_shares(points)]
+
+    def _outcomes_at(self, data: pd.DataFrame, own_effects: bool) -> list[Outcome]:
+        if (outcome := self.graph.observed.get("shares")) is None or outcome.label == "PyMC":
+            return super()._outcomes_at(data, own_effects)
+        where = self._points_in(data, complete=True)
+        warn(*where.cautions)
+        parameters = self._row_parameters(where.points)
+        return [outcome.in_other_rows(len(data), [*parameters, *outcome.parameters[len(parameters) :]])]
 
     def _structural_prediction(self, data: pd.DataFrame, baseline: pd.DataFrame) -> Quantity:
         if self._first_stage is None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.survey import Survey
 from bayesdemand.data.table import Cluster
@@ -15,6 +16,7 @@ from bayesdemand.errors import DataError, check_count, check_option, listing
 from bayesdemand.families.base import Priors
 from bayesdemand.families.systems.core.covariance import ErrorCovariance
 from bayesdemand.families.systems.core.inputs import Inputs
+from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.uncensored import UncensoredSystem
 from bayesdemand.families.systems.easi.distribution import ImplicitMvNormal
 from bayesdemand.families.systems.easi.function import EASIForm
@@ -124,18 +126,7 @@ class EASI(UncensoredSystem):
             raise DataError("selection= names the variables of the probits, so it needs zeros='two_step'.")
         if (points, seed) != (32, 0) and zeros != "latent":
             raise DataError("points= and seed= govern the simulated likelihood, so they need zeros='latent'.")
-        inputs = Inputs.named(
-            data,
-            shares,
-            spending,
-            prices,
-            log_prices,
-            expenditure,
-            log_expenditure,
-            demographics,
-            outside_good,
-            outside_price,
-        )
+        inputs = Inputs.named(data, self.specification)
         chosen = _interactions(interactions, inputs)
         if {"py", "pz"} & set(chosen):
             self._between_groups = f"The groups' price responses differ through the interactions {listing(chosen)}."
@@ -157,6 +148,9 @@ class EASI(UncensoredSystem):
             shares = ImplicitMvNormal("shares", function, self._covariance)
         self._households = replace(self._households, tastes=shares.errors)
         return model
+
+    def _row_parameters(self, points: Points) -> list[TensorVariable]:
+        return list(self.share_function.curves(points).parts)
 
     @property
     def _family(self) -> type[EASI]:

@@ -108,18 +108,7 @@ class CensoredAIDS(CensoredSystem):
     ) -> None:
         check_simulation(points, seed)
         form = AlmostIdealForm(quadratic, index, demographic_form, alpha0, homogeneity, symmetry)
-        inputs = Inputs.named(
-            data,
-            shares,
-            spending,
-            prices,
-            log_prices,
-            expenditure,
-            log_expenditure,
-            demographics,
-            outside_good,
-            outside_price,
-        )
+        inputs = Inputs.named(data, self.specification)
         self._set_up(data, inputs, form, priors, weights=weights, cluster=cluster, survey=survey, missing=missing)
         self.read_block()
 

@@ -101,6 +101,9 @@ class LatentSystem(TaxedSystem):
         least = POINTS_IN_AVERAGES if points.shares is self._households.shares else POINTS_PER_PREDICTION
         return expected_shares(self._latent_mean(points), self._latent_covariance, least)
 
+    def _row_parameters(self, points: Points) -> list[TensorVariable]:
+        return [self._latent_mean(points), self._latent_covariance]
+
     def _slopes(self, where: Evaluation) -> Slopes:
         # By the chain rule, so that all goods see the same simulated households and the slopes add up exactly.
         latent = Slopes.of(self._latent_mean, where.points, len(self.goods))

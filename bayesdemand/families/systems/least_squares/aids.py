@@ -137,18 +137,7 @@ class AIDS(UncensoredSystem):
     ) -> None:
         form = AlmostIdealForm(quadratic, index, demographic_form, alpha0, homogeneity, symmetry, series=True)
         check_option("method", method, ["nls", "fgnls", "ifgnls"])
-        inputs = Inputs.named(
-            data,
-            shares,
-            spending,
-            prices,
-            log_prices,
-            expenditure,
-            log_expenditure,
-            demographics,
-            outside_good,
-            outside_price,
-        )
+        inputs = Inputs.named(data, self.specification)
         lagged = names("lagged_shares", lagged_shares)
         if lagged and outside_good is not None:
             raise DataError("lagged_shares= has no column for the outside good. Make that good by hand, with its lag.")

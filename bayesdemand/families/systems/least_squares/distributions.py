@@ -44,6 +44,6 @@ class TwoStepShares(KernelDistribution):
         (fitted, chance), observed = parameters, self._observed
         buyers = (observed > 0).sum(axis=0)
         ratios = -np.sort(-observed, axis=0) * buyers / observed.sum(axis=0)
-        like = pm.DiscreteUniform.dist(0, buyers - 1, size=observed.shape), np.arange(len(buyers))
+        like = pm.DiscreteUniform.dist(0, buyers - 1, size=fitted.shape), np.arange(len(buyers))
         among_buyers = pt.maximum(fitted, 1e-12) / pt.maximum(chance, 1e-12) * pt.as_tensor(ratios)[like]
         return pm.Bernoulli.dist(chance) * among_buyers

@@ -94,6 +94,9 @@ class TwoStepSystem(TaxedSystem):
     def _purchase_chances(self, points: Points) -> TensorVariable:
         return self._all_goods(ndtr(self._probits.index(points)), 1.0)
 
+    def _row_parameters(self, points: Points) -> list[TensorVariable]:
+        return [self._expected_shares(points), self._purchase_chances(points)]
+
     def coefficients(self) -> Quantity:
         delta = labelled(self.graph, "delta", self._probits.goods, self._delta.value)
         first = [self._first_stage.coefficients()] if self._first_stage else []
@@ -197,18 +200,7 @@ class TwoStepAIDS(TwoStepSystem):
         check_option("method", method, ["nls", "fgnls", "ifgnls"])
         check_option("stata_compatible", stata_compatible, [True, False])
         form = AlmostIdealForm(quadratic, index, demographic_form, alpha0, homogeneity, symmetry, adding_up=False)
-        inputs = Inputs.named(
-            data,
-            shares,
-            spending,
-            prices,
-            log_prices,
-            expenditure,
-            log_expenditure,
-            demographics,
-            outside_good,
-            outside_price,
-        )
+        inputs = Inputs.named(data, self.specification)
         self._set_up(data, inputs, form, priors, weights=weights, cluster=cluster, survey=survey, missing=missing)
         self._method, self._stata = method, stata_compatible
         self.read_block()
