@@ -397,6 +397,10 @@ class Model:
         """The outcomes to simulate for other rows. With `own_effects`, a group that has been seen keeps its effects."""
         return predictive.outcomes_at(self.graph, data)
 
+    def _review_simulations(self, theta: np.ndarray) -> list[BayesDemandWarning]:
+        """A warning if, at these parameters, simulations do not average to the `prediction`."""
+        return []
+
     def _structural_prediction(self, data: pd.DataFrame, baseline: pd.DataFrame) -> Quantity:
         """`prediction` with the first-stage residuals of the `baseline` rows."""
         raise DataError("baseline= holds first-stage residuals fixed, and this model has none. Leave it out.")

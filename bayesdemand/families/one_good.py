@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.data.price import Price
+from bayesdemand.errors import BayesDemandWarning
 from bayesdemand.families.base import Model
 from bayesdemand.graph import Quantity
 from bayesdemand.quantities.one_good import effects, elasticities, taxes
@@ -41,6 +43,9 @@ class OneGood(TaxVerbs, Model):
 
     def prediction(self, data: pd.DataFrame) -> Quantity:
         return Quantity(self.graph, self.demand_function.predicted(data), data.index, "expected demand")
+
+    def _review_simulations(self, theta: np.ndarray) -> list[BayesDemandWarning]:
+        return self.demand_function.review_simulations(theta)
 
     def headline(self) -> list[Quantity]:
         function = self.demand_function

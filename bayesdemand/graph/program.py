@@ -19,6 +19,7 @@ import pytensor.tensor as pt
 import scipy.special
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.ifelse import IfElse
 from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -156,6 +157,10 @@ def implementation(node: Apply) -> Callable[..., Any]:
         return lambda x: np.asarray(x).transpose(order)[key]
     if isinstance(op, SpecifyShape):
         return lambda x, *shape: x
+    if isinstance(op, IfElse) and op.n_outs == 1:
+        return lambda condition, then, otherwise: then if condition else otherwise
+    if isinstance(op, IfElse):
+        return lambda condition, *branches: branches[: op.n_outs] if condition else branches[op.n_outs :]
     if isinstance(op, Reshape):
         return lambda x, shape: x.reshape(shape.tolist())
     if isinstance(op, Sum):

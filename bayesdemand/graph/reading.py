@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 
 from bayesdemand.errors import DataError, listing
@@ -21,7 +22,7 @@ from bayesdemand.graph.graph import Graph, Likelihood
 from bayesdemand.graph.indices import mark_indices
 from bayesdemand.graph.outcome import Outcome, row_terms
 from bayesdemand.graph.parameters import Block
-from bayesdemand.graph.structure import substitute, variables_between
+from bayesdemand.graph.structure import nodes_between, substitute, variables_between
 
 # The s.d. of the normal prior that every block has. A variable's own prior takes its place.
 _FLAT = 1e8
@@ -31,6 +32,15 @@ def _labels(model: Any, variable: TensorVariable, shape: tuple[int, ...]) -> lis
     dims = model.named_vars_to_dims.get(variable.name) or [None] * len(shape)
     axes = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
     return [", ".join(map(str, cell)) or variable.name for cell in itertools.product(*axes)]
+
+
+def _refuse_loops(model: Any) -> None:
+    for node in nodes_between([], [*model.observed_RVs, *model.potentials]):
+        if isinstance(node.op, Scan) and not set(model.free_RVs).isdisjoint(variables_between([], node.inputs)):
+            raise DataError(
+                "The model passes its parameters through pytensor.scan, which does not give the derivatives by row "
+                "that errors need. Write the recursion with array operations, such as cumsum for a drift."
+            )
 
 
 class Reader:
@@ -66,6 +76,7 @@ class Reader:
                 )
             with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
                 start = model.initial_point(random_seed=0)
+        _refuse_loops(model)
         # Variables that are observed explain later ones by their data.
         self._values |= {each: model.rvs_to_values[each] for each in model.observed_RVs}
         for variable in own:

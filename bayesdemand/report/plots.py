@@ -375,7 +375,7 @@ def _zero_rates(axes: Axes, observed: xr.DataArray, simulated: np.ndarray) -> No
     axes.set(xlabel="zeros, % of rows", ylim=(len(names) - 0.5, -0.5))
 
 
-def _distribution(axes: Axes, name: Any, observed: np.ndarray, simulated: np.ndarray, zeros: bool) -> None:
+def _distribution(axes: Axes, name: Any, observed: np.ndarray, simulated: np.ndarray, zeros: bool, prior: bool) -> None:
     seen = np.isfinite(observed) & ((observed != 0) | (not zeros))
     grid = np.linspace(observed[seen].min(), np.quantile(observed[seen], 0.99), 150)
 
@@ -384,11 +384,11 @@ def _distribution(axes: Axes, name: Any, observed: np.ndarray, simulated: np.nda
         return kept.searchsorted(grid, side="right") / max(len(kept), 1)
 
     low, high = np.quantile([cumulative(values) for values in simulated], [0.025, 0.975], axis=0)
-    if np.mean(high - low) < _WIDEST_BAND:
+    if not prior and np.mean(high - low) < _WIDEST_BAND:
         axes.fill_between(grid, low, high, color=_COLOURS[0], alpha=0.4, label="simulated (95%)")
     else:
         # A weak prior's band would fill the panel, so single data sets are drawn, over the range that they reach.
-        shown = simulated[:_CURVES]
+        shown = simulated[np.isfinite(simulated).any(axis=1)][:_CURVES]
         low, high = np.quantile(shown[np.isfinite(shown) & ((shown != 0) | (not zeros))], [0.05, 0.95])
         if logged := low > 0 and grid[0] > 0:
             floor, ceiling = grid[0] / _LOG_REACH, grid[-1] * _LOG_REACH
@@ -416,7 +416,8 @@ def plot_predictive(source: Posterior | xr.DataTree, *, draws: int = 100) -> Fig
     tree = source.predictive(draws) if isinstance(source, Posterior) else source
     if "observed_data" not in tree.children:
         raise DataError("These simulations are for other rows, so they have no outcome to be checked against.")
-    group = tree["posterior_predictive" if "posterior_predictive" in tree.children else "prior_predictive"]
+    prior = "posterior_predictive" not in tree.children
+    group = tree["prior_predictive" if prior else "posterior_predictive"]
     jobs: list[tuple[Any, ...]] = []
     for name, observed in tree["observed_data"].data_vars.items():
         values, simulated = observed.to_numpy(), group[str(name)].to_numpy()[0]
@@ -424,9 +425,11 @@ def plot_predictive(source: Posterior | xr.DataTree, *, draws: int = 100) -> Fig
         jobs += [(_zero_rates, observed, simulated)] * zeros
         if observed.ndim > 1:
             labels = observed[observed.dims[1]].to_numpy()
-            jobs += [(_distribution, label, values[:, k], simulated[..., k], zeros) for k, label in enumerate(labels)]
+            jobs += [
+                (_distribution, label, values[:, k], simulated[..., k], zeros, prior) for k, label in enumerate(labels)
+            ]
         elif len(np.unique(values)) > 2:
-            jobs.append((_distribution, name, values, simulated, zeros))
+            jobs.append((_distribution, name, values, simulated, zeros, prior))
     if not jobs:
         raise DataError("This model declares no outcome to simulate.")
     figure, panels = _panels(min(len(jobs), MOST_PANELS), height=2.8)

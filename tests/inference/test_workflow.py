@@ -1,5 +1,6 @@
 """The steps around a posterior: draws from the prior, medians, predictive draws, and models that have no fit."""
 
+import contextlib
 import pickle
 
 import numpy as np
@@ -140,12 +141,14 @@ def test_a_group_that_was_seen_keeps_its_effects_and_the_rows_of_a_new_one_share
     panel = bd.TwoPart.simulate_panel(100, 8, household_sd=(1.0, 0.8), seed=1)
     model = bd.TwoPart("quantity ~ price + income + (1 | household)", panel)
     post, means = model.sample(250, seed=1, progress=False), panel.groupby("household").quantity.mean()
-    rows = pd.DataFrame({"household": [means.idxmax(), means.idxmin(), -1, -1, -2], "price": 1.5, "income": 0.0})
+    rows = pd.DataFrame(
+        {"household": [means.idxmax(), means.idxmin(), -1, -1, -2, "", ""], "price": 1.5, "income": 0.0}
+    )
     simulated, predicted = simulations(post, rows), post.predict(rows).estimate.to_numpy()
     assert predicted[0] > 2 * predicted[2] > 4 * predicted[1]
     assert np.all(np.abs(simulated.mean(axis=0) - predicted) < 4 * scipy.stats.sem(simulated))
     correlations = scipy.stats.spearmanr(simulated).statistic
-    assert correlations[2, 3] > 0.2 and abs(correlations[2, 4]) < 0.1
+    assert correlations[2, 3] > 0.2 and abs(correlations[2, 4]) < 0.1 and abs(correlations[5, 6]) < 0.1
     # The prior has seen no group, so the keenest buyer and the least keen are alike in it.
     before = simulations(model.sample_prior(1500, seed=1), rows)
     assert scipy.stats.wilcoxon(before[:, 0], before[:, 1]).pvalue > 0.01
@@ -179,6 +182,40 @@ def test_new_households_shares_are_simulated_about_their_predictions(family, opt
     post, rows = model.sample(100, method="laplace", seed=1), frame[[*prices, "expenditure"]].head(3)
     simulated = post.predictive(1000, data=rows)["posterior_predictive"]["shares"].to_numpy()[0].reshape(1000, -1)
     assert np.all(np.abs(simulated.mean(axis=0) - post.predict(rows).estimate) < 4 * scipy.stats.sem(simulated))
+
+
+@pytest.mark.parametrize(
+    ("truth", "amount", "warned"),
+    [("gamma", "lognormal", True), ("lognormal", "lognormal", False), ("gamma", "gamma", False)],
+    ids=["fires", "good data", "remedy"],
+)
+def test_simulations_say_when_they_miss_the_predicted_mean(truth, amount, warned):
+    frame = bd.TwoPart.simulate(1500, family=truth, dispersion=1.0, seed=2)
+    post = bd.TwoPart(FORMULA, frame, amount=amount).sample(100, method="laplace", seed=1)
+    with finds("simulations_miss_the_mean", "above") if warned else contextlib.nullcontext():
+        gap = simulations(post, frame, 400).mean() / post.predict().estimate.mean() - 1
+    assert gap > 0.15 if warned else abs(gap) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.InferenceWarning")
+def test_rows_without_their_instruments_are_not_simulated():
+    frame, prices = bd.AIDS.simulate(300, goods=3, endogeneity=0.5, seed=1), ["p1", "p2", "p3"]
+    system = bd.AIDS(
+        frame, shares=["w1", "w2", "w3"], prices=prices, expenditure="expenditure", instruments="log_income"
+    )
+    single = bd.ResidualInclusion(FORMULA, bd.ResidualInclusion.simulate(300, seed=1), "price ~ income + cost")
+    for model, instrument in [(system, "log_income"), (single, "cost")]:
+        with pytest.raises(bd.DataError, match=f"vary too little.*{instrument}"):
+            model.sample_prior(400, seed=1).predictive(data=model.data.drop(columns=instrument))
+
+
+def test_simulations_that_a_prior_leaves_undefined_are_announced_until_it_is_narrowed():
+    frame, prices = bd.AIDS.simulate(300, goods=3, seed=1), ["p1", "p2", "p3"]
+    columns = {"shares": ["w1", "w2", "w3"], "prices": prices, "expenditure": "expenditure", "demographics": ["z1"]}
+    with finds("undefined", "simulations of 'shares'"):
+        bd.AIDS(frame, **columns, demographic_form="scale").prior_predictive(50, seed=1)
+    narrow = bd.AIDS(frame, **columns, demographic_form="scale", priors={"rho": bd.Normal(0, 0.05)})
+    assert narrow.prior_predictive(50, seed=1)["prior_predictive"]["shares"].notnull().all()
 
 
 def test_a_distribution_that_is_built_on_its_rows_refuses_others():

@@ -68,7 +68,7 @@ CHECKS = [
         "edit with a change in tastes.",
         message="These are rows of the sample with {subject} changed. That changes their first-stage residuals too, "
         "so the prediction is not the effect of the change.",
-        remedy="To hold each row's residual fixed, as the elasticities do, pass baseline=model.data.",
+        remedy="To hold each row's residual fixed, as the elasticities do, use predict(data, baseline=model.data).",
     ),
     Check(
         "unknown_residual",

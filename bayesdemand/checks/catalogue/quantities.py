@@ -31,6 +31,17 @@ CHECKS = [
         remedy="{reason}",
     ),
     Check(
+        "simulations_miss_the_mean",
+        InferenceWarning,
+        limit=0.05,
+        about="Simulated amounts are lognormal, but predictions return to levels by smearing, which holds for any "
+        "distribution. Where the amounts are not lognormal, simulations of new rows then have the wrong mean. The "
+        "warning comes when the gap is over 5% and beyond three of its standard errors.",
+        message="The amounts of {subject!r} are not lognormal, so these simulations average {gap:.0%} {side} the "
+        "expected demand.",
+        remedy="Take means from predict(). To simulate, give the amount a gamma distribution.",
+    ),
+    Check(
         "unequal_groups",
         DataWarning,
         limit=1 / 3,

@@ -10,11 +10,13 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayesdemand.checks import finding, limit
 from bayesdemand.data.columns import finite_numbers
 from bayesdemand.data.design import Design, outcome_values
 from bayesdemand.data.expression import Usage
 from bayesdemand.data.logged import why_not_a_level
 from bayesdemand.data.table import Table
+from bayesdemand.errors import BayesDemandWarning
 from bayesdemand.families.regression.equation import Regression
 from bayesdemand.graph import data
 from bayesdemand.quantities.arguments import By
@@ -58,6 +60,18 @@ class IndexDemand(DemandFunction):
 
     def factor(self) -> TensorVariable:
         return super().factor() if self._expected else self.parts[-1][0].retransformation(self._retransformation)
+
+    def review_simulations(self, theta: np.ndarray) -> list[BayesDemandWarning]:
+        amount = self.parts[-1][0]
+        if self._expected or self._retransformation != "smearing" or amount.family != "lognormal":
+            return []
+        smeared, sigma = self.graph.function([self.factor(), amount.dispersion()])(theta)
+        gap, variance = np.exp(sigma**2 / 2) / smeared - 1, sigma**2
+        # Under normal errors, the part of exp(residual) that their mean and variance do not explain.
+        error = np.sqrt((np.expm1(variance) - variance - variance**2 / 2) / len(amount.matrix))
+        if not abs(gap) > max(limit("simulations_miss_the_mean"), 3 * error):
+            return []
+        return [finding("simulations_miss_the_mean", self.outcome, gap=abs(gap), side="above" if gap > 0 else "below")]
 
     def predictors(self, points: Points) -> list[TensorVariable]:
         if points not in self._predictors:

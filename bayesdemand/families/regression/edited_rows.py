@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdemand.checks import finding
 from bayesdemand.data.columns import holds_numbers
-from bayesdemand.errors import BayesDemandWarning, listing
+from bayesdemand.errors import BayesDemandWarning, DataError, listing
 
 
 def _same(left: pd.Series, right: pd.Series) -> bool:
@@ -18,6 +18,15 @@ def _same(left: pd.Series, right: pd.Series) -> bool:
             left.to_numpy(float, na_value=np.nan), right.to_numpy(float, na_value=np.nan), rtol=1e-6, atol=0
         )
     return left.tolist() == right.tolist()
+
+
+def require_instruments(data: pd.DataFrame, instruments: Sequence[str]) -> None:
+    """Refuse to simulate rows whose first-stage residuals are unknown."""
+    if absent := [name for name in instruments if name not in data]:
+        raise DataError(
+            f"A row's first-stage residual is part of its outcome, and simulations without it would vary too little. "
+            f"Give the data {listing(absent)} too."
+        )
 
 
 def changed_residuals(

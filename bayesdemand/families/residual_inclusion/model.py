@@ -21,7 +21,7 @@ from bayesdemand.families.base import Priors
 from bayesdemand.families.one_good import OneGood
 from bayesdemand.families.regression.anderson_rubin import Covariance, ReducedForm
 from bayesdemand.families.regression.demand import IndexDemand
-from bayesdemand.families.regression.edited_rows import changed_residuals
+from bayesdemand.families.regression.edited_rows import changed_residuals, require_instruments
 from bayesdemand.families.regression.equation import coefficients_of, dispersions_of
 from bayesdemand.families.regression.first_stage import FirstStage, observed_equations
 from bayesdemand.families.residual_inclusion import covariances, simulation
@@ -29,7 +29,7 @@ from bayesdemand.families.residual_inclusion.gmm import GMM, multiplicative_gmm
 from bayesdemand.families.residual_inclusion.identification import Instruments, endogenous_columns
 from bayesdemand.families.residual_inclusion.stages import Amount, Family, Form, Link, Regressor
 from bayesdemand.families.residual_inclusion.strength import strength_table, weakness_warnings
-from bayesdemand.graph import Quantity
+from bayesdemand.graph import Outcome, Quantity
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.inference.fitting.equations import Equations
 from bayesdemand.inference.results.fit import Fit, optimum_of
@@ -242,18 +242,21 @@ class ResidualInclusion(OneGood):
         """
         return self._structural_prediction(data, data)
 
-    def _changed_residuals(self, data: pd.DataFrame) -> list[BayesDemandWarning]:
+    def _first_stage_columns(self) -> tuple[list[str], list[str]]:
+        """The instruments, and the first stages' other columns."""
         used = dict.fromkeys(column for first in self._firsts for column in first.design.formula.columns)
         instruments = [column for column in used if column not in self.demand_function.columns]
-        return changed_residuals(
-            self.table.frame, data, instruments, [name for name in used if name not in instruments]
-        )
+        return instruments, [name for name in used if name not in instruments]
+
+    def _outcomes_at(self, data: pd.DataFrame, own_effects: bool) -> list[Outcome]:
+        require_instruments(data, self._first_stage_columns()[0])
+        return super()._outcomes_at(data, own_effects)
+
+    def _changed_residuals(self, data: pd.DataFrame) -> list[BayesDemandWarning]:
+        return changed_residuals(self.table.frame, data, *self._first_stage_columns())
 
     def _structural_prediction(self, data: pd.DataFrame, baseline: pd.DataFrame) -> Quantity:
-        needed = dict.fromkeys(column for first in self._firsts for column in first.design.formula.columns)
-        if absent := [
-            column for column in needed if column not in baseline and column not in self.demand_function.columns
-        ]:
+        if absent := [column for column in self._first_stage_columns()[0] if column not in baseline]:
             raise DataError(
                 f"A prediction uses each row's first-stage residual, so the data needs {listing(absent)} too. For "
                 "the average outcome at chosen values of a regressor, use model.response_curve()."

@@ -340,6 +340,10 @@ class Posterior(Result):
         """
         graph = self.model.graph
         thetas = self.thetas.reshape(-1, graph.size)
+        if isinstance(as_frame(draws), pd.DataFrame):
+            raise DataError(
+                "The first argument is the number of draws. Pass other rows by name: predictive(data=rows)."
+            )
         check_count("draws", draws, 1, 10**9)
         places = np.arange(draws) if draws == len(thetas) else np.linspace(0, len(thetas) - 1, draws).astype(int)
         rng = np.random.default_rng([self.seed if seed is None else resolve_seed(seed), 2])
@@ -348,8 +352,9 @@ class Posterior(Result):
             return xr.DataTree.from_dict({**groups, "observed_data": predictive.observed(graph)})
         if not isinstance(frame := as_frame(data), pd.DataFrame) or frame.empty:
             raise DataError("data= needs a pandas DataFrame with at least one row.")
-        outcomes = self.model._outcomes_at(frame, own_effects=self._group == "posterior")
+        outcomes = self.model._outcomes_at(frame, own_effects=(updated := self._group == "posterior"))
         warn(*self.model._changed_residuals(frame))
+        warn(*self.model._review_simulations(thetas.mean(axis=0)) if updated else ())
         numbers, sampled = self._proposals[1][places].tolist(), self._sampled_noise
 
         def noise(draw: int) -> np.ndarray | None:

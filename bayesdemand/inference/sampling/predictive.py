@@ -12,7 +12,8 @@ import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 
 from bayesdemand import limits
-from bayesdemand.errors import DataError, check_count
+from bayesdemand.checks import finding
+from bayesdemand.errors import DataError, check_count, warn
 from bayesdemand.graph import Graph, Outcome, data
 from bayesdemand.graph.compat import pymc as pm
 from bayesdemand.graph.parameters import positions_of
@@ -78,6 +79,12 @@ def simulate(
         evaluate, draw = graph.function(outcome.parameters), outcome.simulator(rng)
         with np.errstate(all="ignore"):
             values = np.stack([draw(*evaluate(theta, None, noise(k))) for k, theta in enumerate(thetas)])
+        if share := np.isnan(values)[:, np.isfinite(outcome.observed)].mean():
+            problem = (
+                f"The model gives no value to {share:.1%} of the simulations of {outcome.name!r}, which are missing."
+            )
+            reason = "Their parameters lie where it is not defined. Narrower priors keep out of that region."
+            warn(finding("undefined", outcome.name, problem=problem, reason=reason))
         simulated[variable_name(outcome.name)] = _labelled(outcome, values[None], ("chain", "draw"))
     return xr.Dataset(simulated, coords={"chain": [0], "draw": np.arange(len(thetas))})
 

@@ -112,13 +112,13 @@ class _InterpolatedMeans:
             values = snapshot(inputs)[moving] / self._units
             shown[number : number + 1] = values[0]
             kept[:, number] = values[:, self._order] if by_point else [np.bincount(groups, x * shares) for x in values]
-        self.defined, kept = bool(np.isfinite(kept).all()), kept.reshape(-1, kept.shape[2])
+        self.defined, flat = bool(np.isfinite(kept).all()), kept.reshape(-1, kept.shape[2])
         if not self.defined:
             return
         self._averages: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
-            _SnapshotMeans(kept[:, span], shares[self._order][span], _RANK_PER_SNAPSHOT * len(pilot))
+            _SnapshotMeans(flat[:, span], shares[self._order][span], _RANK_PER_SNAPSHOT * len(pilot))
             if by_point
-            else lambda *_, means=kept[:, [group]]: means  # type: ignore[misc]
+            else lambda *_, means=flat[:, [group]]: means  # type: ignore[misc]
             for group, span in enumerate(self._spans)
         ]
         points, scale = _subsample(moves[moving], shown, shares, groups, _POINTS_PER_SNAPSHOT * len(pilot))

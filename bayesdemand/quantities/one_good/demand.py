@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from bayesdemand.data.expression import Usage
 from bayesdemand.data.price import Price
 from bayesdemand.data.table import Table
-from bayesdemand.errors import DataError
+from bayesdemand.errors import BayesDemandWarning, DataError
 from bayesdemand.graph import Graph
 from bayesdemand.quantities.arguments import By
 from bayesdemand.quantities.grouping import columns_of
@@ -76,6 +76,10 @@ class DemandFunction(ABC):
     def factor(self) -> TensorVariable:
         """What takes `level` to the outcome's units, if that is the same in every row. It cancels in elasticities."""
         return pt.as_tensor(np.float64(1.0))
+
+    def review_simulations(self, theta: np.ndarray) -> list[BayesDemandWarning]:
+        """A warning if `factor` is not the one that the outcome's distribution implies."""
+        return []
 
     def level_at(self, points: Points, column: str, values: np.ndarray) -> TensorVariable:
         """`level` with `column` set to each row of the (scenarios, points) `values`."""

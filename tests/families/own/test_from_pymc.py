@@ -5,9 +5,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import scipy.optimize
 import scipy.stats
+from pytensor.ifelse import ifelse
 
 import bayesdemand as bd
 
@@ -215,3 +217,19 @@ def test_an_interaction_with_a_column_that_the_model_lacks_is_noticed(data):
     product = (data["price"] * data["w"]).to_numpy()
     with pytest.warns(bd.DataWarning, match="pm.Data 'price'"):
         bd.from_pymc(hurdle(data, price_of=lambda price: price + 0.1 * product), data, **NAMES)
+
+
+def counts(data, index):
+    with pm.Model() as model:
+        b = pm.Normal("b", 0, 3, shape=2)
+        pm.Poisson("units", pm.math.exp(index(b, data["price"].to_numpy())), observed=data["quantity"].round())
+    return bd.from_pymc(model, data)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning", "ignore::DeprecationWarning")
+def test_a_branch_is_fitted_and_a_loop_over_the_parameters_is_refused(data):
+    plain = counts(data, lambda b, price: b[0] + b[1] * price).fit().coefficients()
+    branched = counts(data, lambda b, price: b[0] + ifelse(b[1] < 0, b[1] * price, 2 * b[1] * price))
+    np.testing.assert_allclose(branched.fit().coefficients(), plain, rtol=1e-5)
+    with pytest.raises(bd.DataError, match="scan.*cumsum"):
+        counts(data, lambda b, price: pytensor.scan(lambda each: 2 * each, [b])[0].sum() + b[1] * price)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemand.checks import finding, limit
-from bayesdemand.data.columns import numbers_or_missing
+from bayesdemand.data.columns import blank, numbers_or_missing
 from bayesdemand.data.design import INTERCEPT, Design, dependent_terms
 from bayesdemand.data.group_terms import GroupedFormula, GroupTerm
 from bayesdemand.data.table import Table
@@ -66,7 +66,8 @@ class Levels:
         if not set(self.columns) <= set(frame.columns):
             return np.arange(len(frame))
         codes = frame.groupby(self.columns, sort=False, observed=True).ngroup().to_numpy(float)
-        return pd.factorize(np.where(codes >= 0, codes, -1.0 - np.arange(len(frame))))[0]
+        named = (codes >= 0) & ~np.any([blank(frame[column]) for column in self.columns], axis=0)
+        return pd.factorize(np.where(named, codes, -1.0 - np.arange(len(frame))))[0]
 
 
 class _SingleColumn(Design):

@@ -25,7 +25,7 @@ from bayesdemand.errors import (
     warn,
 )
 from bayesdemand.families.base import Model, Priors
-from bayesdemand.families.regression.edited_rows import changed_residuals
+from bayesdemand.families.regression.edited_rows import changed_residuals, require_instruments
 from bayesdemand.families.systems.core.effects import UNDEFINED, Effects, ShareModel
 from bayesdemand.families.systems.core.evaluation import Evaluation, Slopes, beyond, evaluation, own_prices
 from bayesdemand.families.systems.core.group import Group
@@ -393,6 +393,7 @@ class DemandSystem(Model):
     def _outcomes_at(self, data: pd.DataFrame, own_effects: bool) -> list[Outcome]:
         if (outcome := self.graph.observed.get("shares")) is None or outcome.label == "PyMC":
             return super()._outcomes_at(data, own_effects)
+        require_instruments(data, self._first_stage.columns if self._first_stage else [])
         where = self._points_in(data, complete=True)
         warn(*where.cautions)
         parameters = self._row_parameters(where.points)

@@ -19,7 +19,7 @@ from bayesdemand.families.systems.core.inputs import Inputs
 from bayesdemand.families.systems.core.points import Points
 from bayesdemand.families.systems.core.uncensored import UncensoredSystem
 from bayesdemand.families.systems.easi.distribution import ImplicitMvNormal
-from bayesdemand.families.systems.easi.function import EASIForm
+from bayesdemand.families.systems.easi.function import EASIForm, EASIShares
 from bayesdemand.families.systems.easi.regressors import Interaction
 from bayesdemand.families.systems.easi.simulation import simulate_easi
 from bayesdemand.families.systems.latent.censored import CensoredSystem
@@ -84,6 +84,7 @@ class EASI(UncensoredSystem):
     """
 
     simulate = staticmethod(simulate_easi)
+    share_function: EASIShares
     _uncrossed: type[EASI]
 
     def __init__(
