@@ -20,7 +20,7 @@ from bayesdemand.graph.averaging import Averaging, mean_parts
 from bayesdemand.graph.graph import Graph
 from bayesdemand.graph.program import Program, by_column
 from bayesdemand.graph.rows import is_estimated
-from bayesdemand.graph.structure import estimation_value, lift, nodes_between, variables_between
+from bayesdemand.graph.structure import estimation_value, lift, nodes_between, substitute, variables_between
 
 _PROBES = 31
 # An integer array up to this size may be a shape.
@@ -60,6 +60,18 @@ def other_inputs(
 ) -> list[TensorVariable]:
     """What `outputs` need beside the `means`."""
     return _inputs_beside(means, _sources(graph, outputs) | set(means), outputs)
+
+
+def with_stand_ins(expression: TensorVariable, stand_ins: dict[TensorVariable, TensorVariable]) -> TensorVariable:
+    """`substitute`, after which the means and averages are still marked as such."""
+    used = [each for each in variables_between(stand_ins, [expression]) if each not in stand_ins]
+    copies = dict(zip(used, substitute(used, stand_ins), strict=True)) | stand_ins
+    for each in used:
+        if parts := mean_parts(each):
+            copies[each].tag.mean_of = parts[0], copies[parts[1]]
+        if is_estimated(each):
+            copies[each].tag.is_average = True
+    return copies[expression]
 
 
 def split(vector: np.ndarray, like: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -94,6 +94,29 @@ def test_a_quantity_too_rough_for_the_subsample_takes_the_exact_pass(post, event
     np.testing.assert_array_equal(post.samples(rough), exactly(post, rough))
 
 
+def test_draws_that_a_rare_category_throws_far_out_take_the_exact_pass():
+    rng, rows = np.random.default_rng(26), bd.TwoPart.simulate(6000, seed=26)
+    rows = rows.assign(w=rng.lognormal(0, 1, 6000), region=rng.integers(50, size=6000), kind="a")
+    for kind, buyers in zip("bcd", (1, 2, 2), strict=True):
+        common = rows[rows.kind == "a"]
+        rows.loc[[*common.query("quantity > 0").index[:buyers], *common.query("quantity == 0").index[:5]], "kind"] = (
+            kind
+        )
+    model = bd.TwoPart("quantity ~ price + income + kind", rows, price="price", weights="w")
+    post = model.sample(300, chains=2, method="laplace", seed=1)
+    quantity = model.tax_effects(bd.Tax(per_unit=0.1), by="region")
+    found, wanted = post.samples(quantity).to_numpy(), exactly(post, quantity)
+    assert (np.abs(found - wanted) / wanted.std(axis=0)).max() < 0.05
+
+
+def test_a_stated_prior_does_not_turn_the_subsample_off():
+    priors = {"amount:price": bd.Normal(-0.5, 0.2)}
+    model = bd.TwoPart("quantity ~ price + income", bd.TwoPart.simulate(3000, seed=1), price="price", priors=priors)
+    post, quantity = model.sample(300, chains=2, seed=1, progress=False), model.tax_revenue(0.1)
+    found, wanted = post.samples(quantity).to_numpy(), exactly(post, quantity)
+    assert 1e-11 < np.abs(found - wanted).max() / wanted.std() < 0.05
+
+
 def test_a_result_saved_by_the_last_release_takes_the_exact_pass():
     with building(migrated({}, 2)):
         assert not Rows(pd.RangeIndex(3)).subsampled

@@ -154,9 +154,10 @@ class AssumedDemand(TaxVerbs, Model):
             cases=selection.labels,
             column=selection.numbers,
             no_unit_taxes=_NO_PRICES if self._prices is None else "",
+            choke=data(prices) * (1 - 1 / pt.minimum(elasticities, -1e-9)) if self._curve == "linear" else None,
             description="per household",
             note=_NOTE,
-            if_undefined="Nobody in the group buys the good, before or after the tax.",
+            if_undefined="Nobody in the group buys the good.",
         )
         return against_budget(market, selection, self._spent)
 

@@ -25,7 +25,7 @@ from bayesdemand.frames import as_frame
 from bayesdemand.graph import Quantity
 from bayesdemand.graph.compat import chain_statistics, for_arviz
 from bayesdemand.graph.noise import SAMPLED
-from bayesdemand.graph.structure import substitute
+from bayesdemand.graph.pointwise import with_stand_ins
 from bayesdemand.graph.variables import variable_name
 from bayesdemand.inference.evidence import sensitivity
 from bayesdemand.inference.evidence.stated import CONFLICT, Stated, conflicts, stated_priors, stated_table
@@ -228,7 +228,7 @@ class Posterior(Result):
     def _under_priors(self, quantity: Quantity) -> Quantity:
         """The quantity, with any parts exchanged that would cancel the priors."""
         stand_ins = quantity.graph.stand_ins.get(self._settings.get("stand_ins", ""))
-        return replace(quantity, expression=substitute([quantity.expression], stand_ins)[0]) if stand_ins else quantity
+        return replace(quantity, expression=with_stand_ins(quantity.expression, stand_ins)) if stand_ins else quantity
 
     @property
     def _sampled_noise(self) -> dict[int, np.ndarray]:

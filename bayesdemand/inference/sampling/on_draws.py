@@ -67,13 +67,15 @@ class Draws:
             self._states[number] = rng.bit_generator.state
             yield number, weights(number, rng) if weights else None
 
-    def _at_places(self, outputs: Sequence[TensorVariable], places: Sequence[int]) -> np.ndarray:
-        """The exact values, joined, in a few of the draws of the last pass."""
-        evaluate, weights, rng, found = self._function(outputs), self._weights(), np.random.default_rng(0), []
-        for number in self._numbers[places].tolist():
+    def _at_places(self, output: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives the exact values of `output` in a few of the draws of the last pass."""
+        evaluate, weights, rng = self._function([output]), self._weights(), np.random.default_rng(0)
+
+        def at(number: int) -> np.ndarray:
             rng.bit_generator.state = self._states[number]
-            found.append(joined(evaluate(number, weights(number, rng))))
-        return np.array(found)
+            return evaluate(number, weights(number, rng))[0]
+
+        return lambda places: np.array([at(number) for number in self._numbers[places].tolist()])
 
     def _approximations(self, quantities: Sequence[Quantity]) -> dict[Quantity, Approximation]:
         """Those that would be quicker than the exact pass, prepared from the first draws."""

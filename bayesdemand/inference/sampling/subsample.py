@@ -4,7 +4,8 @@ All points are evaluated in a few dozen draws, the snapshots. In any other draw 
 finds the combination of snapshots that matches it, as in the gappy proper orthogonal decomposition. That combination
 stands for all the points, each with the draw's own weight, so the means of many draws are one matrix product.
 
-The result is compared with the exact pass on some draws, most of them at the ends of intervals, and is used only if
+The draws in which the snapshots match the subsample worst take the exact pass, until that no longer changes them. The
+result is then compared with the exact pass on other draws, most of them at the ends of intervals, and is used only if
 every entry is close in every one.
 """
 
@@ -27,6 +28,8 @@ from bayesdemand.graph.structure import lift, nodes_between
 _LARGEST_ERROR, _TYPICAL_ERROR = 0.05, 0.015
 # Draws that are checked: at the ends of intervals, farthest out, and evenly spaced.
 _AT_ENDS, _FARTHEST, _SPACED = 20, 2, 8
+# The worst matched draws take the exact pass in rounds of this many, until a round's errors are within this many s.d.
+_ROUND, _SETTLED_ERROR = 6, 0.02
 # Snapshots for each input that varies, their limits, and the subsample's points for each.
 _SNAPSHOTS_PER_INPUT, _FEWEST_SNAPSHOTS, _MOST_SNAPSHOTS, _POINTS_PER_SNAPSHOT = 3, 40, 200, 6
 # The rank of the basis in which the snapshots meet a draw's weights.
@@ -52,14 +55,15 @@ class _ExactMeans:
         self._like, self._evaluate = like, batched(pointwise.template, pointwise.data_at(None))
         self._order, self._spans = _by_group(pointwise.averaging.groups)
 
-    def __call__(self, inputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(draws, components, groups), from the (draws, inputs) commons and the (points, draws) weights."""
+    def __call__(self, inputs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """(draws, components, groups) and each draw's misfit, from (draws, inputs) and (points, draws) weights."""
         values, weights = self._evaluate(*split(inputs, self._like))[..., self._order], weights[self._order]
         if len(values) == 1:
             sums = [(values[0, :, span] @ weights[span]).T for span in self._spans]
         else:
             sums = [(values[..., span] @ weights[span].T[..., None])[..., 0] for span in self._spans]
-        return np.stack(sums, axis=-1) / np.stack([weights[span].sum(axis=0) for span in self._spans]).T[:, None]
+        totals = np.stack([weights[span].sum(axis=0) for span in self._spans])
+        return np.stack(sums, axis=-1) / totals.T[:, None], 0.0
 
 
 class _SnapshotMeans:
@@ -124,22 +128,27 @@ class _InterpolatedMeans:
         points, scale = _subsample(moves[moving], shown, shares, groups, _POINTS_PER_SNAPSHOT * len(pilot))
         self._base, self._sampled_base = base[:, self._order], base[moving][:, points]
         self._evaluate = batched(pointwise.template, pointwise.data_at(points))
-        self._combination = np.linalg.pinv(self._changes(pilot) * scale, 1e-5) * scale[:, None]
+        self._scale = scale / self._units[:, None]
+        self._sampled = self._changes(pilot)
+        self._combination = np.linalg.pinv(self._sampled, 1e-5)
 
     def _changes(self, inputs: np.ndarray) -> np.ndarray:
-        """How far the subsample is from its base in some draws: (components, draws, points)."""
-        return (self._evaluate(*split(inputs, self._like))[:, self._moving] - self._sampled_base).transpose(1, 0, 2)
+        """How far the subsample is from its base in some draws, weighted: (components, draws, points)."""
+        changes = self._evaluate(*split(inputs, self._like))[:, self._moving] - self._sampled_base
+        return changes.transpose(1, 0, 2) * self._scale
 
-    def __call__(self, inputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def __call__(self, inputs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        amounts = (changes := self._changes(inputs)) @ self._combination
+        misfit = np.square(changes - amounts @ self._sampled).sum(axis=(0, 2))
         # (components, snapshots, draws)
-        amounts = (self._changes(inputs) @ self._combination).transpose(0, 2, 1)
+        amounts = amounts.transpose(0, 2, 1)
         weights, means = weights[self._order], []
         for span, average in zip(self._spans, self._averages, strict=True):
             own, totals = weights[span], weights[span].sum(axis=0)
             means.append(self._base[:, span] @ own / totals)
             averaged = average(own, totals).reshape(*amounts.shape[:2], -1)
             means[-1][self._moving] += self._units * np.sum(amounts * averaged, axis=1)
-        return np.transpose(means)
+        return np.transpose(means), misfit
 
 
 def _by_group(groups: np.ndarray) -> tuple[np.ndarray | slice, list[slice]]:
@@ -237,7 +246,7 @@ class Approximation:
             self._means.append(means)
         pairs = zip(self._parts, self._like, strict=False)
         self._table_inputs = [*(each for part, like in pairs for each in part.like_means(like)), *self._like[-1]]
-        self._inputs = np.empty((self._count, self.width))
+        self._inputs, self._misfits = np.empty((self._count, self.width)), np.empty(self._count)
         self._values = np.empty((self._count, len(self._table(*(each[None] for each in self._table_inputs))[0])))
         return True
 
@@ -245,8 +254,9 @@ class Approximation:
         """Evaluate some draws, from their (draws, inputs) and the (points, draws) weights of each averaging."""
         *commons, others = self._by_part(inputs)
         triples = zip(self._means, commons, self.averagings, strict=True)
-        means = [each(own, weights[averaging]).reshape(len(inputs), -1) for each, own, averaging in triples]
-        self._inputs[places] = inputs
+        found = [each(own, weights[averaging]) for each, own, averaging in triples]
+        means = [each.reshape(len(inputs), -1) for each, _ in found]
+        self._inputs[places], self._misfits[places] = inputs, sum(misfit for _, misfit in found)
         self._values[places] = self._table(*split(np.hstack([*means, others]), self._table_inputs))
 
     def _to_check(self, values: np.ndarray) -> np.ndarray:
@@ -263,17 +273,25 @@ class Approximation:
         spaced = np.linspace(2 * self.snapshots, len(values) - 1, _SPACED).astype(int)
         return np.unique([*ends, *farthest, *spaced])
 
-    def checked(self, exact_at: Callable[[Sequence[TensorVariable], Sequence[int]], np.ndarray]) -> np.ndarray | None:
-        """The (draws, entries), or None if they are not close enough to those that `exact_at` gives."""
-        values = self._values
+    def checked(self, exact_pass: Callable[[TensorVariable], Callable[[np.ndarray], np.ndarray]]) -> np.ndarray | None:
+        """The (draws, entries), or None if they are too far from those that ``exact_pass(output)(places)`` gives."""
+        values, exact_at = self._values, exact_pass(self._watched)
         undefined, events = np.isnan(values).all(axis=0), np.isin(values, (0, 1)).all(axis=0) & (not self._smooth)
         compared = ~undefined & ~events
         if not compared.any() or not np.isfinite(values[:, ~undefined]).all():
             return None
-        places = self._to_check(values[:, compared])
-        exact = exact_at([self._watched], places.tolist())
         # A few wild draws must not excuse an error, so the s.d. is at most that which the 95% interval implies.
         spread = np.minimum(values.std(axis=0), np.ptp(np.quantile(values, [0.025, 0.975], axis=0), axis=0) / 3)
-        errors = (np.abs(values[places] - exact) / (spread + 1e-9 * np.abs(exact) + 1e-300))[:, compared]
+
+        def mend(places: np.ndarray) -> np.ndarray:
+            """Put the exact values into some draws, and return the errors that they had."""
+            exact = exact_at(places)
+            errors, values[places] = np.abs(values[places] - exact) / (spread + 1e-9 * np.abs(exact) + 1e-300), exact
+            return errors[:, compared]
+
+        worst = np.argsort(-self._misfits, kind="stable")[: len(values) // _SAVING]
+        if not any(np.all(mend(worst[k : k + _ROUND]) <= _SETTLED_ERROR) for k in range(0, len(worst), _ROUND)):
+            return None
+        errors = mend(self._to_check(values[:, compared]))
         close = np.all(errors <= _LARGEST_ERROR) and np.all(np.mean(errors**2, axis=0) <= _TYPICAL_ERROR**2)
-        return values[:, : self._entries].copy() if close and np.isnan(exact[:, undefined]).all() else None
+        return values[:, : self._entries].copy() if close and np.isnan(values[:, undefined]).all() else None

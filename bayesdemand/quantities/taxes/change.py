@@ -20,6 +20,11 @@ def positive(values: TensorVariable) -> TensorVariable:
     return pt.switch(values > 0, values, np.nan)
 
 
+def _proportional_change(before: TensorVariable, after: TensorVariable) -> TensorVariable:
+    """A tax may end all purchases, but a model that leaves less than nothing is outside its range."""
+    return pt.switch(after >= 0, after, np.nan) / positive(before) - 1
+
+
 def checked_prices(market: Market, taxes: Taxes) -> Any:
     """The prices after a tax that makes sense in this market."""
     if taxes.per_unit and market.no_unit_taxes:
@@ -44,7 +49,7 @@ def totals(market: Market, units: TensorVariable) -> TensorVariable:
 
 def quantity_change(market: Market, now: TensorVariable, then: TensorVariable) -> TensorVariable:
     """The proportional change from the demand `now` to the demand `then`: (cases, goods)."""
-    return positive(totals(market, then)) / positive(totals(market, now)) - 1
+    return _proportional_change(totals(market, now), totals(market, then))
 
 
 def revenue_change(market: Market, taxes: Sequence[Taxes], now: TensorVariable, then: TensorVariable) -> TensorVariable:
@@ -88,7 +93,7 @@ class Change:
 
     def spending(self) -> TensorVariable:
         before, after = self._valued.now * expression(self.market.prices), self._valued_then * expression(self.after)
-        return positive(self.market.average(after)) / positive(self.market.average(before)) - 1
+        return _proportional_change(self.market.average(before), self.market.average(after))
 
     def defined(self, money: TensorVariable) -> TensorVariable:
         """(cases,) sums of money, less those from a good of which less than nothing is bought."""

@@ -60,6 +60,8 @@ class Market:
         Add up households' quantities at their prices before the tax, rather than in units.
     symmetric
         False if price effects need not be symmetric. A change in several prices then has no consumer's loss.
+    choke
+        The prices at which demand ends, if it does. Its kink there would spoil an integral that went on.
     nodes, rounds
         The work that `compensate` does for a price change of up to about 40%. It does more for larger ones.
     description, note, if_undefined
@@ -84,6 +86,7 @@ class Market:
     no_unit_taxes: str = ""
     by_value: bool = False
     symmetric: bool = True
+    choke: TensorVariable | None = None
     nodes: int = 7
     rounds: int = 3
     description: str = "per row of the data"
@@ -129,6 +132,7 @@ def compensate(market: Market, after: Any, now: TensorVariable) -> tuple[TensorV
     -------
     The rise in each point's budget, which is missing if the rounds have not settled, and the demand at the end.
     """
+    after = after if market.choke is None else pt.minimum(expression(after), market.choke)
     start, after = alike(market.prices, after)
     ratio = after / start
     largest = np.abs(np.log(market.known(ratio))).max()

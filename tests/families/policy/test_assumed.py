@@ -104,3 +104,11 @@ def test_the_tax_needed_on_a_straight_demand_curve():
     data = bd.AssumedDemand.simulate(300, seed=1)
     model = bd.AssumedDemand(data, spending="spending", quantity="quantity", elasticity=-0.6, curve="linear")
     assert model.fit().value(model.tax_needed(0.3, "rate")).item() == pytest.approx(0.3 / 0.6)
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.6, 3.0])
+def test_a_tax_that_ends_all_purchases_costs_the_whole_triangle(frame, rate):
+    model, spent = assumed(frame, -2.0, curve="linear"), np.average(frame.spending, weights=frame.weight)
+    found = model.fit().value(model.tax_effects(bd.Tax(rate=rate)))
+    measures = ["quantity change", "revenue change", "consumer loss", "deadweight loss"]
+    np.testing.assert_allclose(found[measures], [-1, 0, spent / 4, spent / 4], rtol=1e-7, atol=1e-9)
