@@ -5,7 +5,7 @@ LOWEST_TESTS ?= tests/data tests/study/test_command_line.py tests/graph tests/in
 READY := $(VENV)/.installed
 RESULTS ?= out/validation/$(shell git describe --always --dirty 2>/dev/null)
 
-.PHONY: install demo test test-lowest lint validate validate-tests validate-studies bench notebooks docs
+.PHONY: install demo test test-long test-lowest lint validate validate-tests validate-studies bench notebooks docs
 
 install: $(READY)
 
@@ -20,13 +20,16 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(TESTS)
 
+# The manual's examples, and tests that compile a sampler of their own or refit many times.
+test-long: $(READY)
+	$(BIN)/python -m pytest -q -n 2 -m "long and not slow" $(TESTS)
+
 # The same install, with every dependency at the lowest version that pyproject.toml allows.
-# The interrupt of worker processes is left out: it is not known to finish on those versions.
 test-lowest:
 	test -x .venv-lowest/bin/python || $(PYTHON) -m venv .venv-lowest
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[test]"
-	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile $(LOWEST_TESTS) -k "not (interrupt and loky)"
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile $(LOWEST_TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

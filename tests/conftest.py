@@ -4,6 +4,8 @@ import os
 # Test workers already fill the cores. This must precede the import of NumPy.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# PyTensor would record where each variable was made.
+os.environ["PYTENSOR_FLAGS"] = f"traceback__limit=0,{os.environ.get('PYTENSOR_FLAGS', '')}".rstrip(",")
 
 from pathlib import Path  # noqa: E402
 

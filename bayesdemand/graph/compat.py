@@ -18,6 +18,7 @@ with warnings.catch_warnings():
     import pytensor
     from pytensor.graph.op import Op
     from pytensor.tensor import extra_ops
+    from pytensor.tensor.elemwise import DimShuffle
     from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
 __all__ = ["arviz", "pymc", "pytensor"]
@@ -35,6 +36,20 @@ class DifferentiableOp(Op):
 
 
 setattr(DifferentiableOp, "pullback" if hasattr(Op, "pullback") else "L_op", lambda op, *parts: op.pull(*parts))
+
+
+def _read_c_code_once() -> None:
+    """Version 2 reads a C file from disk for every change of axes, which is a tenth of the time to build a graph."""
+    first = DimShuffle(input_ndim=0, new_order=())
+
+    def load(op: Any, files: Any) -> None:
+        op.func_codes, op.code_sections = list(vars(first)["func_codes"]), dict(vars(first)["code_sections"])
+
+    setattr(DimShuffle, "load_c_code", load)  # noqa: B010
+
+
+if hasattr(DimShuffle, "load_c_code"):
+    _read_c_code_once()
 
 
 class _OrderedSet(dict[Any, None]):

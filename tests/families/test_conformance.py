@@ -55,7 +55,8 @@ CASES = {
     "BerksonDemand": ({**BERKSON, "form": "loglog"}, {}),
     "from_pymc": ({"price": "price", "demand": "demand"}, {}),
 }
-DEAREST = ("CensoredAIDS", "UnitValueAIDS", "DoubleHurdle")
+MARKS = dict.fromkeys(["CensoredAIDS", "UnitValueAIDS", "DoubleHurdle"], pytest.mark.slow)
+MARKS |= dict.fromkeys(["EASI", "TwoStepAIDS", "Tobit", "Heckman"], pytest.mark.long)
 DESIGNS = {
     "Weights": {"weights": "weight"},
     "Clusters": {"cluster": "psu"},
@@ -166,7 +167,7 @@ def test_every_family_has_a_case():
 
 # A survey has weights and clusters too, so the other designs, and the dearest families, are left to `make validate`.
 @pytest.mark.parametrize("design", [x if x == "Survey" else pytest.param(x, marks=pytest.mark.slow) for x in DESIGNS])
-@pytest.mark.parametrize("name", [pytest.param(x, marks=pytest.mark.slow) if x in DEAREST else x for x in CASES])
+@pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in CASES])
 def test_each_verb_works_or_is_refused_as_the_manual_says(name, design, tmp_path):
     working, row = working_verbs(name, design, tmp_path), documented(name)
     assert row[design] == ("no" if working is None else "yes")

@@ -123,6 +123,7 @@ def test_every_family_has_a_case():
 
 
 @every_case
+@pytest.mark.long
 def test_a_row_of_negligible_weight(case):
     last = case.frame.iloc[[case.frame[next(iter(case.outlier))].argmax()]]
     extra = last.assign(**{name: last[name] * factor for name, factor in case.outlier.items()}, w=1e-9)
@@ -179,6 +180,7 @@ def test_the_order_of_by_columns(name):
 
 
 @every_case
+@pytest.mark.long
 def test_copies_and_the_summary_of_means(case):
     fit = case.model(case.frame).fit()
     for twin in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):

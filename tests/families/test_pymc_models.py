@@ -155,6 +155,7 @@ def test_deatons_moments_are_sampled_without_an_observed_variable(tmp_path):
     np.testing.assert_allclose(found.estimate, trace["posterior"]["coefficients"].mean(["chain", "draw"]))
 
 
+@pytest.mark.long
 def test_what_a_user_adds_is_honoured_or_refused(tmp_path):
     model = build("two-part")
     fit = model.fit("classical").coefficients().loc["amount", "price"]

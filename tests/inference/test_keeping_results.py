@@ -85,6 +85,7 @@ def test_the_pointwise_log_likelihood_is_held_once():
 
 
 @pytest.mark.parametrize("executor", ["None", "loky.ProcessPoolExecutor(1)"])
+@pytest.mark.long
 def test_an_interrupt_stops_every_chain(executor, tmp_path):
     script = f"""
         import warnings, loky, bayesdemand as bd
@@ -112,6 +113,7 @@ def test_an_interrupt_stops_every_chain(executor, tmp_path):
     assert (process.returncode, out) == (0, "stopped\n") and "panic" not in err.lower()
 
 
+@pytest.mark.long
 def test_compiled_code_follows_a_helper_in_another_file(tmp_path):
     header = "from bayesdemand.graph.kernel import jit\n"
     (tmp_path / "body.py").write_text(

@@ -31,6 +31,7 @@ def installed(tmp_path_factory):
     return run, folder
 
 
+@pytest.mark.long
 def test_the_wheel_holds_the_studies_and_runs_one(installed):
     run, folder = installed
     assert [line.split()[0] for line in run("-m", "bayesdemand", "list").splitlines()] == list(locate.bundled())

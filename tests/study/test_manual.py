@@ -50,6 +50,7 @@ def run_shell_line(line):
 
 @pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.long
 def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace, printed = {"__name__": "manual"}, ""
@@ -77,6 +78,7 @@ def test_links(page):
 
 
 @pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
+@pytest.mark.long
 def test_the_lines_beside_statas_commands_run():
     rng = np.random.default_rng(1)
     df = pd.MultiIndex.from_product([range(20), range(25)], names=["state", "year"]).to_frame(index=False)

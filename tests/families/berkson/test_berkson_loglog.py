@@ -60,6 +60,7 @@ def test_latent_prices_are_the_normal_update(berkson, steep):
     assert steep["log_p_paid"].between(table["conf_low"], table["conf_high"]).mean() == pytest.approx(0.9, abs=0.04)
 
 
+@pytest.mark.long
 def test_explicit_and_integrated_latent_prices_agree(berkson, steep):
     model = berkson(steep, form="loglog", error_sd=0.1)
     assert "price_error" in [each.name for each in model.graph.latents]

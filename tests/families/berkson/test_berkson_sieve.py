@@ -156,6 +156,7 @@ def test_the_posterior_recovers_it_too(berkson):
 
 
 @pytest.mark.filterwarnings("ignore::bayesdemand.SamplingWarning")
+@pytest.mark.long
 def test_every_draw_obeys_constraints_that_the_data_press_against(berkson):
     frame = bd.BerksonDemand.simulate(600, price_terms=(1.0,), price_sd=0.12, seed=2)
     model = berkson(frame, degrees=(2, 1, 6), slutsky=True)

@@ -23,6 +23,7 @@ def codes(result):
     return set(result.checks().code) - {"no_exclusion"}
 
 
+@pytest.mark.long
 def test_each_mode_gets_its_mass():
     model = mirrored(priors={"correlation": bd.Normal(0.6, 1.0)})
     assert sorted(model.optima().rho) == pytest.approx([-0.8126, 0.8126], abs=1e-3)

@@ -26,6 +26,7 @@ def test_a_name_for_each_group_gives_the_same_as_its_code():
     assert "by construction" not in by_name.meaning
 
 
+@pytest.mark.long
 def test_a_fit_says_when_it_knows_too_little_of_the_spread():
     def warns(rows, seed):
         model = segments(count=40, rows=rows, seed=seed)

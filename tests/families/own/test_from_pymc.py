@@ -92,6 +92,7 @@ def test_loading_needs_the_same_model(data, tmp_path):
         bd.load(path, pymc=hurdle(data, price_of=pm.math.log))
 
 
+@pytest.mark.long
 def test_a_drifting_slope_is_recovered_and_has_no_fit():
     rng, periods, slopes = np.random.default_rng(1), np.arange(1200) % 8, np.linspace(-0.4, -1.4, 8)
     price = rng.lognormal(0, 0.4, 1200)

@@ -164,6 +164,7 @@ def test_revenue_peaks_only_where_demand_is_elastic(frame, model):
     np.testing.assert_allclose(found, fit.estimate(-1 / (1 + slope)), rtol=1e-3)
 
 
+@pytest.mark.long
 def test_the_best_tax_in_a_system_beats_its_neighbours(system):
     fit = system.fit()
     size, top = fit.value(system.best_tax("net benefit", "w1", "per_unit", harm=0.2))

@@ -100,6 +100,7 @@ def joint_likelihood(model):
 
 
 @pytest.mark.parametrize("family", ["exponential", pytest.param("two_part", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_joint_posterior_stays_near_the_fit(models, family):
     model = models[family]
     cigs, posterior = model.coefficients()["outcome", "cigs"], model.sample(seed=1, progress=False)

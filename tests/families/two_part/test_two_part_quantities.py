@@ -208,6 +208,7 @@ def test_prices_outside_the_data_warn(frame):
     ],
     ids=["MBM and PO", "UPO", "UPOL"],
 )
+@pytest.mark.long
 def test_errors_match_a_bootstrap(frame, formula, amount, kinds, options):
     model = bd.TwoPart(formula, frame, price="price", amount=amount, **options)
     found = [model.elasticity(kind) for kind in kinds]

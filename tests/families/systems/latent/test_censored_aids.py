@@ -162,6 +162,7 @@ def test_too_few_points_are_reported():
         build(frame, **columns, points=4).fit()
 
 
+@pytest.mark.long
 def test_the_posterior_agrees_with_the_fit_and_stores_latents_on_request(frame):
     model = build(frame[:400])
     post = model.sample(seed=1, latents=True, progress=False)

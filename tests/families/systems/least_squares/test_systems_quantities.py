@@ -165,6 +165,7 @@ def test_weights_act_as_copies_and_clusters_undo_copies():
     np.testing.assert_allclose(weighted.std_error * np.sqrt(900 / 899), clustered.std_error, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_two_step_errors_match_the_bootstrap(two_step):
     model = two_step.model
     quantity = bd.Quantity.stack([model.expenditure_elasticities(), model.own_price_elasticities()], "elasticities")

@@ -59,6 +59,7 @@ def test_a_posterior_says_that_it_has_several_modes(public_data):
 
 
 @pytest.mark.ignoring("ill_conditioned")
+@pytest.mark.long
 def test_the_benchmark_is_at_its_best_by_default(public_data):
     model = bd.TwoStepAIDS(public_data("quaidsce_20k.dta"), **BENCHMARK, method="ifgnls", stata_compatible=True)
     assert model.fit().loglik == pytest.approx(218675.18, abs=0.01)
@@ -176,6 +177,7 @@ def test_posteriors_on_real_data_are_clean_and_near_the_fit(public_data):
 
 @pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
 @pytest.mark.parametrize("method", ["fgnls", "ifgnls"])
+@pytest.mark.long
 def test_an_ill_conditioned_optimum_does_not_depend_on_the_order_of_the_goods(public_data, method):
     frame, options = public_data("chile_small.dta"), {"expenditure": "total", "demographics": ["x1", "x2"], **STATA}
     logliks = [
