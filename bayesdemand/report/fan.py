@@ -23,7 +23,7 @@ def draw_fans(panels: Sequence[Axes], table: pd.DataFrame, colours: Sequence[str
     measures, scenarios = table.index.unique("measure"), table.index.unique("scenario")
     for column, measure in enumerate(measures):
         paths, change = panels[column], panels[len(measures) + column]
-        rows = table.xs(measure, level="measure")
+        rows = table.xs(measure, level="measure")[["estimate", "std_error", "conf_low", "conf_high"]]
         unit, words = next((each for each in _UNITS if rows["estimate"].abs().max() >= each[0]), (1.0, ""))
         for scenario, colour in zip(scenarios, colours, strict=False):
             part = rows.xs(scenario, level="scenario") / unit

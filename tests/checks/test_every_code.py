@@ -244,7 +244,7 @@ CASES = [
     case(
         "poor_approximation",
         scenes.households,
-        sampling(method="laplace") | {"rows": 12},
+        sampling(method="laplace") | {"rows": 8},
         sampling(method="nuts"),
         slow=True,
     ),

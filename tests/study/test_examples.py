@@ -67,3 +67,9 @@ def test_a_stored_notebook_ran_whole_with_its_solutions(path):
     assert not any(output["output_type"] == "error" for output in outputs)
     # Warnings name the cell, not a file of the machine that ran it.
     assert not any(re.search(r"\.py:\d+", "".join(output.get("text", ""))) for output in outputs)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdemand.BayesDemandWarning")
+def test_a_sampled_studys_forecast_has_its_chart(tmp_path):
+    report = bd.run_study("cigarette-tax", tmp_path)
+    assert report.posterior is not None and report.sections[-1].image

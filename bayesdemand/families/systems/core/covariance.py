@@ -56,12 +56,10 @@ class ErrorCovariance:
         self.log_root_precision = (spread * eye).sum() - data(np.log(np.diag(self._root)).sum())
 
     @property
-    def precision(self) -> TensorVariable:
-        return pt.dot(self.whitener.T, self.whitener)
-
-    @property
     def matrix(self) -> TensorVariable:
-        return pt.linalg.inv(self.precision)
+        # Where the errors are all but collinear, the precision is singular to rounding and its root is not.
+        root = pt.linalg.inv(self.whitener)
+        return pt.dot(root, root.T)
 
     def logpdf(self, residuals: TensorVariable) -> TensorVariable:
         """The normal log density of each row of (rows, labels)."""
