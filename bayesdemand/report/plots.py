@@ -126,7 +126,8 @@ def density_figure(name: str, tables: Tables, draws: Mapping[str, pd.DataFrame],
     figure, panels = _panels(len(index), height=2.8)
     for row, axes in enumerate(panels):
         for label, table, colour, _ in _styled(tables):
-            centre, spread = table["estimate"].iloc[row], table["std_error"].iloc[row]
+            # The last digits differ between runs, and would decide ties in how a symmetric curve is drawn.
+            centre, spread = (float(f"{table[column].iloc[row]:.8g}") for column in ("estimate", "std_error"))
             if not spread > 1e-12 * abs(centre):
                 continue
             grid = np.linspace(centre - 4 * spread, centre + 4 * spread, 200)
