@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -107,10 +108,21 @@ def for_arviz(tree: xr.DataTree) -> Any:
     return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
 
+@contextmanager
+def _plain_arviz() -> Iterator[None]:
+    """Version 0.23 would compile a variance in every process, which takes longer than all the diagnostics."""
+    switch = getattr(arviz, "Numba", SimpleNamespace(numba_flag=False))
+    before, switch.numba_flag = switch.numba_flag, False
+    try:
+        yield
+    finally:
+        switch.numba_flag = before
+
+
 def chain_statistics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bulk ESS, tail ESS and rank-normalised R-hat of a (chain, draw, value) array."""
     dataset = xr.Dataset({"x": (("chain", "draw", "value"), draws)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"), _plain_arviz():
         warnings.simplefilter("ignore")
         bulk = arviz.ess(dataset, method="bulk")["x"].to_numpy()
         tail = arviz.ess(dataset, method="tail", prob=(0.05, 0.95))["x"].to_numpy()
