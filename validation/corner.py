@@ -112,8 +112,8 @@ def last_parameter(seed: int, name: str):
     return model, auxiliary[[auxiliary.index[-1]]], MODELS[name].parameters[-1]
 
 
-CASES = [Case(name, f"{name}, elasticity", partial(elasticity, name=name)) for name in MODELS]
+CASES = [Case(name, f"{name}, elasticity", partial(elasticity, name=name), 100) for name in MODELS]
 CASES += [
-    Case(f"{name}-{last}", f"{name}, {last}", partial(last_parameter, name=name))
+    Case(f"{name}-{last}", f"{name}, {last}", partial(last_parameter, name=name), 100)
     for name, last in [("double-hurdle", "rho"), ("heckman", "rho"), ("negative-binomial", "shape")]
 ]

@@ -33,6 +33,7 @@ CASES = [
         "EASI, latent, instrumented",
         "The same with zeros and endogenous prices",
         partial(own_price_slope, zeros="latent", endogeneity=1.5),
+        100,
         sample=SAMPLE,
     ),
 ]

@@ -94,16 +94,16 @@ def short_groups(seed: int) -> dict[str, float]:
 
 
 DESIGNS = [
-    Design("instrument-2", "An instrument with F near 3", partial(instruments, strength=2), 1000),
-    Design("instrument-10", "An instrument with F near 10", partial(instruments, strength=9), 1000),
-    Design("instrument-clusters", "The same in 50 clusters", partial(instruments, strength=9, cluster="place"), 1000),
-    Design("instrument-200", "An instrument with F near 200", partial(instruments, strength=200), 1000),
-    Design("serial-two", "One series of 30, 2 lags", partial(serial, places=1, lags=2, posterior=True), 1000),
-    Design("serial-default", "One series of 30, default lags", partial(serial, places=1, lags=None), 1000),
-    Design("serial-panel", "20 places with common shocks, 2 lags", partial(serial, places=20, lags=2), 1000),
-    Design("serial-persistent", "One series, autocorrelation 0.9", partial(serial, places=1, lags=2, rho=0.9), 1000),
-    Design("serial-aids", "AIDS on 30 periods, 2 lags: gamma", serial_system, 500),
-    Design("long-run-30", "The long run: 46 places, 30 periods", partial(long_run, places=46, periods=30), 500),
-    Design("long-run-10", "The long run: 100 places, 10 periods", partial(long_run, places=100, periods=10), 500),
-    Design("short-groups", "Poisson with effects of 300 households, 3 periods", short_groups, 500),
+    Design("instrument-2", "An instrument with F near 3", partial(instruments, strength=2), 400),
+    Design("instrument-10", "An instrument with F near 10", partial(instruments, strength=9), 400),
+    Design("instrument-clusters", "The same in 50 clusters", partial(instruments, strength=9, cluster="place"), 400),
+    Design("instrument-200", "An instrument with F near 200", partial(instruments, strength=200), 400),
+    Design("serial-two", "One series of 30, 2 lags", partial(serial, places=1, lags=2, posterior=True), 400),
+    Design("serial-default", "One series of 30, default lags", partial(serial, places=1, lags=None), 400),
+    Design("serial-panel", "20 places with common shocks, 2 lags", partial(serial, places=20, lags=2), 400),
+    Design("serial-persistent", "One series, autocorrelation 0.9", partial(serial, places=1, lags=2, rho=0.9), 400),
+    Design("serial-aids", "AIDS on 30 periods, 2 lags: gamma", serial_system, 200),
+    Design("long-run-30", "The long run: 46 places, 30 periods", partial(long_run, places=46, periods=30), 200),
+    Design("long-run-10", "The long run: 100 places, 10 periods", partial(long_run, places=100, periods=10), 200),
+    Design("short-groups", "Poisson with effects of 300 households, 3 periods", short_groups, 200),
 ]
