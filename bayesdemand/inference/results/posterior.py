@@ -345,7 +345,7 @@ class Posterior(Result):
                 "The first argument is the number of draws. Pass other rows by name: predictive(data=rows)."
             )
         check_count("draws", draws, 1, 10**9)
-        places = np.arange(draws) if draws == len(thetas) else np.linspace(0, len(thetas) - 1, draws).astype(int)
+        places = np.linspace(0, len(thetas) - 1, draws).astype(int)
         rng = np.random.default_rng([self.seed if seed is None else resolve_seed(seed), 2])
         if data is None:
             groups = {f"{self._group}_predictive": predictive.simulate(graph, graph.outcomes, thetas[places], rng)}

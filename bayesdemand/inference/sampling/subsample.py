@@ -74,12 +74,13 @@ class _SnapshotMeans:
     """
 
     def __init__(self, snapshots: np.ndarray, shares: np.ndarray, rank: int) -> None:
-        self._loadings, self._basis = np.eye(len(snapshots), dtype=np.float32), snapshots
         if 2 * rank < len(snapshots):
             # A random sketch of the rows spans nearly all of them (Halko, Martinsson and Tropp 2011).
             sketch = np.random.default_rng(0).standard_normal((rank, len(snapshots)), np.float32) @ snapshots
             self._basis = _orthonormal(sketch)
             self._loadings = snapshots @ self._basis.T
+        else:
+            self._loadings, self._basis = np.eye(len(snapshots), dtype=np.float32), snapshots
         shares = shares.astype(np.float32)
         self._missed = (snapshots @ shares - self._loadings @ (self._basis @ shares))[:, None]
 
@@ -119,8 +120,9 @@ class _InterpolatedMeans:
         self.defined, flat = bool(np.isfinite(kept).all()), kept.reshape(-1, kept.shape[2])
         if not self.defined:
             return
+        in_order = shares[self._order]
         self._averages: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
-            _SnapshotMeans(flat[:, span], shares[self._order][span], _RANK_PER_SNAPSHOT * len(pilot))
+            _SnapshotMeans(flat[:, span], in_order[span], _RANK_PER_SNAPSHOT * len(pilot))
             if by_point
             else lambda *_, means=flat[:, [group]]: means  # type: ignore[misc]
             for group, span in enumerate(self._spans)
